@@ -1,0 +1,99 @@
+"""The array module, and the few hot steps that a faster device may replace."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from onnx_si.ops.tolerances import ROUNDING
+from onnx_si.ops.windows import Axis, patch_index
+
+Array = Any  # A NumPy or a CuPy array.
+
+
+class Device:
+    """NumPy on the CPU. Subclasses compute the same values with compiled kernels."""
+
+    name = "cpu"
+    xp: Any = np
+    special: Any = scipy.special
+    surveys = False  # Whether its forward passes beat onnxruntime's.
+    batch_bytes = 2**22  # A batch of this size stays in the processor's cache.
+
+    def memory_budget(self) -> int:
+        """The bytes that the pieces of one search may take, unless the user says otherwise."""
+        return 2**29
+
+    def upload(self, array: Any, dtype: type = np.float64) -> Array:
+        return self.xp.asarray(np.asarray(array, dtype=dtype, order="C"))
+
+    def download(self, array: Array) -> np.ndarray:
+        return array
+
+    def rounding(self, values: Array) -> Array:
+        """The size below which a difference among `values` is rounding."""
+        return ROUNDING * self.xp.abs(values[:: max(len(values) - 1, 1)]).max()
+
+    def crossings(self, z: Array, values: Array, level: float) -> Array:
+        """Where a column of `values` passes `level` between two cuts, in any order."""
+        above = values > level
+        changed = self.xp.flatnonzero(above[:-1] != above[1:])
+        flat, width = values.reshape(-1), values.shape[1]
+        left, right = flat[changed] - level, flat[changed + width] - level
+        real = self.xp.minimum(abs(left), abs(right)) > self.rounding(values)
+        piece = changed[real] // width
+        return z[piece] + (left / (left - right))[real] * (z[piece + 1] - z[piece])
+
+    def interpolate(self, z: Array, values: Array, at: Array) -> Array:
+        """The rows of `values`, given at the cuts `z`, at the places `at`."""
+        piece = self.xp.searchsorted(z[1:-1], at, side="right")
+        share = (at - z[piece]) / (z[piece + 1] - z[piece])
+        result = (values[1:] - values[:-1])[piece]
+        result *= share[:, None]
+        result += values[piece]
+        return result
+
+    def rectify(self, values: Array, slope: float) -> Array:
+        """`values`, with the negative ones times `slope`."""
+        if slope == 0:
+            return self.xp.maximum(values, 0.0)
+        return (self.xp.maximum if slope <= 1 else self.xp.minimum)(values, slope * values)
+
+    def patches(self, planes: Array, index: Array) -> Array:
+        """`planes[:, index]`, with zero where `index` is -1."""
+        padded = self.xp.concatenate([planes, self.xp.zeros((len(planes), 1))], axis=1)
+        return self.xp.take(padded, index, axis=1)
+
+    def convolution(
+        self, weights: np.ndarray, bias: np.ndarray, axes: Sequence[Axis], pick: np.ndarray | None
+    ) -> Callable[[Array], Array]:
+        """A function from (images, channels * pixels) to (images, outputs).
+
+        `weights` is (groups, filters, phases, channels, taps) and `bias` (groups, filters).
+        Each filter yields (phases, positions) values; `pick` selects its outputs from these.
+        """
+        xp = self.xp
+        groups, filters, phases, channels, taps = weights.shape
+        matrix = self.upload(weights.reshape(groups, filters * phases, channels * taps))
+        shift = self.upload(bias.reshape(-1, 1))
+        index = self.upload(patch_index(axes), np.int64)
+        chosen = None if pick is None else self.upload(pick, np.int64)
+        pixels = math.prod(axis.length for axis in axes)
+        outputs = index.shape[1] if pick is None else len(pick)
+        step = max(self.batch_bytes // (32 * groups * channels * index.size), 1)
+
+        def convolve(images: Array) -> Array:
+            result = xp.empty((len(images), groups * filters, outputs))
+            for start in range(0, len(images), step):
+                columns = self.patches(images[start : start + step].reshape(-1, pixels), index)
+                part = xp.matmul(
+                    matrix, columns.reshape(-1, groups, channels * taps, index.shape[1])
+                )
+                part = part.reshape(len(part), groups * filters, -1)
+                part = part if chosen is None else xp.take(part, chosen, axis=2)
+                xp.add(part, shift, out=result[start : start + step])
+            return result
+
+        return convolve

@@ -1,0 +1,133 @@
+"""The CPU with the compiled kernels of `native.c`."""
+
+import importlib
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from onnx_si.ops.device import Array, Device
+from onnx_si.ops.tolerances import ROUNDING
+from onnx_si.ops.windows import Axis, flat_index
+
+# With fewer output values than this, handing work to a thread costs more than it saves.
+WORTH_A_THREAD = 200_000
+
+
+def fastest_cpu(threads: int = 1) -> Device:
+    """The compiled kernels if the install could build them, and plain NumPy if not."""
+    try:
+        return CompiledCpu(threads)
+    except ImportError:
+        return Device()
+
+
+def _dense(array: Array) -> np.ndarray:
+    return np.ascontiguousarray(array, np.float64)
+
+
+def _runs(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Pairs of flat indices as evenly spaced runs: (from, to, length, step from, step to)."""
+    steps = np.array([np.diff(source), np.diff(target)])
+    usual = np.median(steps, axis=1).astype(np.int64) if steps.size else np.ones(2, np.int64)
+    starts = np.flatnonzero(np.append(True, (steps != usual[:, None]).any(axis=0))[: len(source)])
+    lengths = np.diff(starts, append=len(source))
+    return np.column_stack(
+        [source[starts], target[starts], lengths, np.tile(usual, (len(starts), 1))]
+    )
+
+
+class CompiledCpu(Device):
+    """Gives each row of a batch the same bits, however many threads share the batch."""
+
+    def __init__(self, threads: int = 1) -> None:
+        self.kernels: Any = importlib.import_module("onnx_si.ops.kernels._native")
+        self.blocks: list[tuple[int, int]] = self.kernels.blocks()
+        self.threads = threads
+        self.pool = ThreadPoolExecutor(max(threads - 1, 1))
+
+    def _by_rows(self, result: np.ndarray, fill: Callable[[slice], None]) -> np.ndarray:
+        """Have `fill` write `result`, with its rows shared among the threads."""
+        parts = min(self.threads, len(result), result.size // WORTH_A_THREAD)
+        if parts <= 1:
+            fill(slice(None))
+            return result
+        ends = [len(result) * part // parts for part in range(parts + 1)]
+        others = [self.pool.submit(fill, slice(*span)) for span in zip(ends[1:], ends[2:])]
+        fill(slice(ends[1]))
+        for other in others:
+            other.result()
+        return result
+
+    def crossings(self, z: Array, values: Array, level: float) -> Array:
+        z, values, room = _dense(z), _dense(values), 4096
+        while True:
+            found = np.empty(room)
+            room = self.kernels.crossings(z, values, found, level, ROUNDING)
+            if room <= len(found):
+                return found[:room]
+
+    def interpolate(self, z: Array, values: Array, at: Array) -> Array:
+        z, values, at = _dense(z), _dense(values), _dense(at)
+        out = np.empty((len(at), values.shape[1]))
+        return self._by_rows(out, lambda s: self.kernels.interpolate(z, values, at[s], out[s]))
+
+    def rectify(self, values: Array, slope: float) -> Array:
+        values, out = _dense(values), np.empty(values.shape)
+        return self._by_rows(out, lambda s: self.kernels.rectify(values[s], out[s], slope))
+
+    def patches(self, planes: Array, index: Array) -> Array:
+        planes, out = _dense(planes), np.empty((len(planes), *index.shape))
+        pixels = planes.shape[1]
+        return self._by_rows(out, lambda s: self.kernels.patches(planes[s], index, out[s], pixels))
+
+    def convolution(
+        self, weights: np.ndarray, bias: np.ndarray, axes: Sequence[Axis], pick: np.ndarray | None
+    ) -> Callable[[Array], Array]:
+        """Convolve without gathering patches.
+
+        The padded input is split into one plane for each remainder of the stride. In such a
+        plane a tap's inputs are neighbours, so a tap is just an offset.
+        """
+        groups, filters, phases, channels, taps = weights.shape
+        sides = [axis.output + (axis.span - 1) // axis.stride for axis in axes]
+        offset, place, spreads = np.zeros(1, np.int64), np.zeros(1, np.int64), []
+        remainder = np.zeros(1, np.int64)
+        for axis, side in zip(axes, sides):
+            shift, rest = np.divmod(np.arange(axis.kernel) * axis.dilation, axis.stride)
+            used, rest = np.unique(rest, return_inverse=True)
+            spreads.append(used[:, None] + np.arange(side) * axis.stride - axis.before)
+            remainder = (remainder[:, None] * len(used) + rest).ravel()
+            offset = (offset[:, None] * side + shift).ravel()
+            place = (place[:, None] * side + np.arange(axis.output)).ravel()
+        laid = flat_index(spreads, [axis.length for axis in axes]).ravel()
+        plane = -(-len(laid) // 16) * 16 + 8  # An odd count of cache lines spreads the channels.
+        offsets = (
+            np.arange(channels)[:, None] * plane + remainder * math.prod(sides) + offset
+        ).ravel()
+
+        needed = filters * phases
+        block = max(i for i, (height, _) in enumerate(self.blocks) if height <= needed + 1)
+        height, width = self.blocks[block]
+        rows, count = -(-needed // height) * height, (int(place[-1]) // width + 1) * width
+        packed = np.zeros((groups, rows, channels * taps))
+        packed[:, :needed] = weights.reshape(groups, needed, -1)
+        packed = _dense(packed.reshape(groups, -1, height, channels * taps).swapaxes(2, 3))
+        shifts = np.zeros((groups, rows))
+        shifts[:, :needed] = np.repeat(bias, phases, axis=1)
+
+        sums = (np.arange(phases)[:, None] * count + place).ravel()
+        sums = sums if pick is None else sums[pick]
+        order = np.argsort(sums)
+        copies = _runs(laid[laid >= 0], np.flatnonzero(laid >= 0)), _runs(sums[order], order)
+        pixels = math.prod(axis.length for axis in axes)
+        sizes = block, groups, channels, pixels, plane, filters, phases, rows, count, len(sums)
+        plan = packed, shifts, offsets, *copies, *sizes
+
+        def convolve(images: Array) -> Array:
+            images, out = _dense(images), np.empty((len(images), groups * filters, sizes[-1]))
+            return self._by_rows(out, lambda s: self.kernels.convolve(images[s], out[s], *plan))
+
+        return convolve

@@ -1,0 +1,75 @@
+"""An NVIDIA GPU through CuPy, with the `.cu` kernels beside this file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from onnx_si.ops.device import Array, Device
+
+SOURCES = {path.stem: path.read_text() for path in sorted(Path(__file__).parent.glob("*.cu"))}
+BLOCK = 256
+
+
+class Cuda(Device):
+    name = "cuda"
+    surveys = True
+    batch_bytes = 2**28  # Large batches hide the cost of a launch.
+
+    def __init__(self) -> None:
+        import cupy
+
+        if not cupy.cuda.runtime.getDeviceCount():
+            raise RuntimeError("CuPy finds no device")
+        import cupyx.scipy.special
+
+        self.xp, self.special = cupy, cupyx.scipy.special
+        self.kernels = {name: cupy.RawKernel(source, name) for name, source in SOURCES.items()}
+        # CuPy loads NVRTC and cuBLAS at first use. If one is missing, fail now and not in mid-run.
+        square = self.patches(self.upload(np.eye(2)), self.upload([0, 1], np.int64))
+        self.download(cupy.matmul(square, square))
+
+    def memory_budget(self) -> int:
+        free, _ = self.xp.cuda.runtime.memGetInfo()
+        return int(free + self.xp.get_default_memory_pool().free_bytes()) // 2
+
+    def download(self, array: Array) -> np.ndarray:
+        return self.xp.asnumpy(array)
+
+    def _launch(self, name: str, count: int, *arguments: Any) -> None:
+        """Run `count` threads. Kernels take C-ordered arrays, and scalars of their exact type."""
+        scalars = {int: np.int64, float: np.float64}
+        typed = [scalars.get(type(a), self.xp.ascontiguousarray)(a) for a in (count, *arguments)]
+        if count:
+            self.kernels[name]((-(-count // BLOCK),), (BLOCK,), tuple(typed))
+
+    def crossings(self, z: Array, values: Array, level: float) -> Array:
+        width, tie, room = values.shape[1], self.rounding(values), 2**16
+        while True:
+            total, found = self.xp.zeros(1, dtype=self.xp.uint64), self.xp.empty(room)
+            self._launch(
+                "crossings",
+                values.size - width,
+                z,
+                values,
+                width,
+                float(level),
+                tie,
+                room,
+                total,
+                found,
+            )
+            room = int(total[0])
+            if room <= len(found):
+                return found[:room]
+
+    def interpolate(self, z: Array, values: Array, at: Array) -> Array:
+        piece = self.xp.searchsorted(z[1:-1], at, side="right")
+        out = self.xp.empty((len(at), values.shape[1]))
+        self._launch("interpolate", out.size, z, values, values.shape[1], at, piece, out)
+        return out
+
+    def patches(self, planes: Array, index: Array) -> Array:
+        out = self.xp.empty((len(planes), *index.shape))
+        self._launch("patches", out.size, planes, index, planes.shape[1], index.size, out)
+        return out

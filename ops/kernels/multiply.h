@@ -1,0 +1,31 @@
+/* The inner product of a convolution. native.c includes this once for each instruction set and
+   block shape, with NAME, TARGET, LANES (doubles a vector), ROWS and VECTORS defined.
+
+   out[row][p] = bias[row] + sum over r of weights[r][row] * in[offsets[r] + p]
+
+   A block of ROWS x VECTORS sums stays in registers. `count` is a multiple of the block's width. */
+TARGET static void NAME(const double *in, const int64_t *offsets, int64_t depth,
+                        const double *weights, const double *bias, int64_t rows, int64_t count,
+                        double *out) {
+  typedef double vector __attribute__((vector_size(8 * LANES), aligned(8)));
+  for (int64_t p = 0; p < count; p += LANES * VECTORS)
+    for (int64_t row = 0; row < rows; row += ROWS) {
+      vector sums[ROWS][VECTORS];
+      for (int i = 0; i < ROWS; i++)
+        for (int j = 0; j < VECTORS; j++) sums[i][j] = (vector){0} + bias[row + i];
+      const double *weight = weights + row * depth;
+      for (int64_t r = 0; r < depth; r++, weight += ROWS) {
+        const vector *source = (const vector *)(in + offsets[r] + p);
+        for (int j = 0; j < VECTORS; j++) {
+          vector value = source[j];
+          for (int i = 0; i < ROWS; i++) sums[i][j] += value * weight[i];
+        }
+      }
+      for (int i = 0; i < ROWS; i++)
+        for (int j = 0; j < VECTORS; j++)
+          ((vector *)(out + (row + i) * count + p))[j] = sums[i][j];
+    }
+}
+#undef NAME
+#undef ROWS
+#undef VECTORS

@@ -1,0 +1,48 @@
+"""A stretch of the line, as a batch of pieces that share their ends."""
+
+from dataclasses import dataclass
+
+from onnx_si.ops.device import Array, Device
+from onnx_si.ops.tolerances import SAME_CUT
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A tensor that is affine in z between neighbouring cuts.
+
+    `values[k]` is the tensor at the cut `z[k]`. Piece `k` is `(a, b, L, U)` with `L = z[k]`,
+    `U = z[k + 1]`, and `a + b z` the line through its two ends, so the pieces leave no gap.
+    """
+
+    z: Array
+    values: Array
+
+    def __len__(self) -> int:
+        return len(self.z) - 1
+
+    def at(self, device: Device, z: Array) -> Array:
+        """The tensor at each of `z`, which lie within the stretch."""
+        if z is self.z:
+            return self.values
+        flat = self.values.reshape(len(self.z), -1)
+        return device.interpolate(self.z, flat, z).reshape(len(z), *self.values.shape[1:])
+
+    def within(self, device: Device, part: Array) -> "Pieces":
+        """The same function, from the first of the cuts `part` to the last."""
+        inner = self.z[(self.z > part[0]) & (self.z < part[-1])]
+        z = device.xp.concatenate([part[:1], inner, part[-1:]])
+        return Pieces(z, self.at(device, z))
+
+
+def with_cuts(device: Device, z: Array, cuts: Array) -> Array:
+    """The cuts `z` and those of `cuts` that are new. It is `z` itself when none is."""
+    if cuts is z or len(cuts) == 0:
+        return z
+    xp = device.xp
+    gap = SAME_CUT * xp.maximum(-z[0], z[-1])
+    cuts = xp.sort(cuts)
+    after = xp.searchsorted(z[1:-1], cuts) + 1
+    new = xp.minimum(cuts - z[after - 1], z[after] - cuts) > gap
+    new[1:] &= cuts[1:] - cuts[:-1] > gap
+    cuts = cuts[new]
+    return xp.sort(xp.concatenate([z, cuts])) if len(cuts) else z
