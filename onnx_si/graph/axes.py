@@ -1,0 +1,195 @@
+"""Which axes of a model's input and output hold the batch and the channels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from onnx import GraphProto, NodeProto, TensorProto, ValueInfoProto
+
+from onnx_si.errors import ModelError, describe_shape
+from onnx_si.graph import walk
+from onnx_si.layout import ImageSpec, Shape, squeezed
+
+# These take (batch, channels, *spatial).
+SPATIAL = ("Conv", "ConvTranspose", "MaxPool", "AveragePool", "ConvInteger", "QLinearConv")
+
+# These leave each axis of their first input where it is.
+IN_PLACE = frozenset(
+    [
+        "Identity",
+        "Cast",
+        "CastLike",
+        "Dropout",
+        "Pad",
+        "Slice",
+        "Resize",
+        "Upsample",
+        "Concat",
+        "Add",
+        "Sub",
+        "Mul",
+        "Div",
+        "Pow",
+        "Neg",
+        "Abs",
+        "Max",
+        "Min",
+        "Sum",
+        "Mean",
+        "Clip",
+        "Relu",
+        "LeakyRelu",
+        "PRelu",
+        "Elu",
+        "Selu",
+        "Celu",
+        "Gelu",
+        "Mish",
+        "Swish",
+        "Sigmoid",
+        "HardSigmoid",
+        "HardSwish",
+        "Tanh",
+        "Softplus",
+        "Softsign",
+        "Erf",
+        "Exp",
+        "Log",
+        "Sqrt",
+        "BatchNormalization",
+        "InstanceNormalization",
+        "GroupNormalization",
+        "DepthToSpace",
+        "SpaceToDepth",
+        "QuantizeLinear",
+        "DequantizeLinear",
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Input:
+    """A model's image input. `dims` are its declared axes after the batch axis, if it has one."""
+
+    name: str
+    batched: bool
+    batch: int | None
+    dims: tuple[int | None, ...]
+    spec: ImageSpec
+
+    def shape(self, grid: Shape, channel_axis: int | None, batch: int) -> Shape:
+        """The input's shape for `batch` images of `grid`."""
+        lengths = list(grid[1:])
+        if channel_axis is not None:
+            lengths.insert(channel_axis % len(grid), grid[0])
+        given = iter(lengths)
+        dims = [n or 1 if self.spec.flat or n == 1 else next(given) for n in self.dims]
+        return (batch, *dims) if self.batched else tuple(dims)
+
+
+def read_input(graph: GraphProto, value: ValueInfoProto) -> Input:
+    declared = walk.declared_shape(value)
+    if value.type.tensor_type.elem_type != TensorProto.FLOAT:
+        raise ModelError(
+            f"its input {value.name!r} is not a float tensor, so it cannot carry Gaussian noise; "
+            "export the model with a float input"
+        )
+    if not declared:
+        raise ModelError(f"its input {value.name!r} declares no shape; export it with one")
+    seen, channels = _at_first_window(graph, value.name, len(declared))
+    batched = len(declared) > 1 and (seen is None or seen[0] == 0)
+    dims = list(declared[batched:])
+    axis = None if seen is None or seen[1] is None else seen[1] - batched
+    if axis is not None and dims[axis] is None:
+        dims[axis] = channels
+    kept = tuple(n for n in dims if n != 1)
+    flat = seen is None and len(kept) == 1 and kept[0] is not None
+    known = not flat and (seen is not None or 1 in (dims[0], dims[-1]) or len(kept) == 1)
+    place = None if axis is None or dims[axis] == 1 else sum(n != 1 for n in dims[:axis])
+    spec = ImageSpec(kept, place if len(kept) > 1 else None, known, flat)
+    return Input(value.name, batched, declared[0] if batched else 1, tuple(dims), spec)
+
+
+def _at_first_window(
+    graph: GraphProto, name: str, rank: int
+) -> tuple[list[int | None] | None, int | None]:
+    """The input's axes in the order that the first Conv or pool sees, and its channel count."""
+    orders: dict[str, list[int | None]] = {name: list(range(rank))}
+    for node in graph.node:
+        order = next((orders[n] for n in node.input if n in orders), None)
+        if order is None:
+            continue
+        if node.op_type in SPATIAL:
+            weights = walk.literal(graph, node.input[1]) if node.op_type == "Conv" else None
+            group = walk.attributes(node).get("group", 1)
+            return order, None if weights is None else weights.shape[1] * group
+        if node.op_type == "Transpose":
+            orders[node.output[0]] = [order[axis] for axis in _permutation(node, len(order))]
+        elif node.op_type == "Unsqueeze":
+            added = walk.attributes(node).get("axes") or walk.literal(graph, node.input[1])
+            if added is not None:
+                wider = list(order)
+                for axis in sorted(np.ravel(added) % (len(order) + np.size(added))):
+                    wider.insert(axis, None)
+                orders[node.output[0]] = wider
+        elif node.op_type in IN_PLACE:
+            orders[node.output[0]] = order
+    return None, None
+
+
+def _permutation(node: NodeProto, rank: int) -> list[int]:
+    return list(walk.attributes(node).get("perm", reversed(range(rank))))
+
+
+def in_model_order(grid: Shape, channel_axis: int | None) -> np.ndarray:
+    """The flat index in a (channels, *spatial) image of each value of the model's input."""
+    return np.moveaxis(np.arange(np.prod(grid)).reshape(grid), 0, channel_axis or 0).ravel()
+
+
+def output_order(
+    graph: GraphProto, shapes: dict[str, Shape], grid: Shape, channel_axis: int | None
+) -> np.ndarray:
+    """The flat index in the image of each value of one image's output.
+
+    The output may be laid out differently from the input. Its shape mostly tells how; where it
+    does not, the last Conv does; and a vector from a dense layer is in the input's order.
+    """
+    name = graph.output[0].name
+    axes, (channels, *spatial) = squeezed(shapes[name]), grid
+    ends = {0: squeezed(grid), -1: squeezed((*spatial, channels))}
+    fitting = [end for end, shape in ends.items() if shape == axes]
+    if len(axes) > 1 and len(spatial) > 1 and not fitting:
+        raise ModelError(
+            f"its output {name!r} is {describe_shape(axes)}, which does not line up with an image "
+            f"of {describe_shape(squeezed(grid))}; export it with the output shaped as the input"
+        )
+    if len(fitting) == 1:
+        return in_model_order(grid, fitting[0])
+    if channels > 1 and (order := _from_last_window(graph, shapes, grid)) is not None:
+        return order
+    return in_model_order(grid, channel_axis)
+
+
+def _from_last_window(
+    graph: GraphProto, shapes: dict[str, Shape], grid: Shape
+) -> np.ndarray | None:
+    orders: dict[str, np.ndarray] = {}
+    size = int(np.prod(grid))
+    for node in graph.node:
+        shape = shapes.get(node.output[0], ())
+        order = next((orders[name] for name in node.input if name in orders), None)
+        if np.prod(shape) != size:
+            continue
+        if node.op_type in (*SPATIAL, "DepthToSpace", "Resize") and squeezed(shape) == grid:
+            orders[node.output[0]] = np.arange(size).reshape(shape) if order is None else order
+        elif order is not None and node.op_type == "Transpose":
+            orders[node.output[0]] = order.transpose(_permutation(node, order.ndim))
+        elif order is not None and node.op_type in (
+            *IN_PLACE,
+            "Reshape",
+            "Flatten",
+            "Squeeze",
+            "Unsqueeze",
+        ):
+            orders[node.output[0]] = order.reshape(shape)
+    found = orders.get(graph.output[0].name)
+    return None if found is None else found.ravel()

@@ -1,0 +1,122 @@
+"""Join an encoder to its decoder, and bind further inputs to constants."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import onnx.compose
+from onnx import GraphProto, ModelProto, ValueInfoProto, helper, numpy_helper
+
+from onnx_si.errors import InputError, ModelError, describe_shape
+from onnx_si.graph import convert, sampling, walk
+
+MEAN_WORDS = {"mu", "mean", "means", "loc", "zmean", "zmu"}
+SPREAD = re.compile(r"var|std|sigma|scale|log", re.IGNORECASE)
+
+
+def bind_inputs(graph: GraphProto, constants: Mapping[str, np.ndarray]) -> set[str]:
+    """Turn the inputs named in `constants` into initializers, and return their names."""
+    bound = [value for value in graph.input if value.name in constants]
+    for value in bound:
+        graph.initializer.append(numpy_helper.from_array(_fitted(value, constants), value.name))
+    walk.refill(graph.input, [value for value in graph.input if value.name not in constants])
+    return {value.name for value in bound}
+
+
+def _fitted(value: ValueInfoProto, constants: Mapping[str, np.ndarray]) -> np.ndarray:
+    given = constants[value.name]
+    array = given.astype(helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
+    if array.dtype.kind in "biu" and (array != given).any():
+        raise InputError(
+            f"input {value.name!r} is of the type {array.dtype}, and its values are not"
+        )
+    dims = walk.declared_shape(value)
+    if dims is None:
+        return array
+    lengths = [n or 1 for n in dims]
+    if array.size == math.prod(lengths) and np.squeeze(array).shape == tuple(
+        n for n in lengths if n > 1
+    ):
+        return array.reshape(lengths)
+    for shape in array.shape, (lengths[0] if dims else 1, *array.shape):
+        if len(shape) == len(dims) and all(d in (None, n) for d, n in zip(dims, shape)):
+            return np.broadcast_to(array, shape)
+    raise InputError(
+        f"input {value.name!r}: expected {describe_shape(dims)}, "
+        f"received {describe_shape(array.shape)}"
+    )
+
+
+def sole_input(graph: GraphProto) -> ValueInfoProto:
+    if not graph.input:
+        raise ModelError("its output does not depend on any input")
+    if len(graph.input) > 1:
+        names = ", ".join(repr(value.name) for value in graph.input)
+        raise ModelError(
+            f"it has the inputs {names}; give all but one as constants, with --input NAME=FILE"
+        )
+    return graph.input[0]
+
+
+def join(encoder: ModelProto, decoder: ModelProto, latent: str | None) -> tuple[ModelProto, str]:
+    """One model, and the name of the encoder's output that feeds the decoder."""
+    opset = max(walk.opset_of(encoder), walk.opset_of(decoder))
+    encoder, decoder = convert.to_opset(encoder, opset), convert.to_opset(decoder, opset)
+    latent = _mean_output(encoder.graph, sole_input(decoder.graph), latent)
+    walk.prune(encoder.graph, [latent])
+    encoder = onnx.compose.add_prefix(encoder, "encoder/", rename_functions=False)
+    first, second = encoder.graph, decoder.graph
+    shape = walk.declared_shape(second.input[0])
+    source, target = first.output[0].name, second.input[0].name
+    link = helper.make_node("Identity", [source], [target], "latent")
+    if shape and None not in shape[1:] and len(shape) > 1:
+        lengths = np.array([-1, *shape[1:]], np.int64)
+        first.initializer.append(numpy_helper.from_array(lengths, "encoder/latent shape"))
+        link = helper.make_node("Reshape", [source, "encoder/latent shape"], [target], "latent")
+    walk.refill(second.node, [*first.node, link, *second.node])
+    walk.refill(second.input, first.input)
+    second.initializer.extend(first.initializer)
+    second.sparse_initializer.extend(first.sparse_initializer)
+    domains = {entry.domain for entry in decoder.opset_import}
+    decoder.opset_import.extend(e for e in encoder.opset_import if e.domain not in domains)
+    decoder.ir_version = max(decoder.ir_version, encoder.ir_version)
+    walk.put_in_order(second)
+    return decoder, latent
+
+
+def per_image(value: ValueInfoProto) -> int | None:
+    """How many values one image has in a batch of `value`, if its declared shape says."""
+    shape = walk.declared_shape(value)
+    axes = None if shape is None else shape[len(shape) > 1 :]
+    return None if axes is None or None in axes else math.prod(n or 1 for n in axes)
+
+
+def _mean_output(graph: GraphProto, target: ValueInfoProto, asked: str | None) -> str:
+    """The latent mean, by its size, then its name, then its part in the sampling."""
+    listed = ", ".join(repr(value.name) for value in graph.output)
+    if asked is not None and asked not in {value.name for value in graph.output}:
+        raise ModelError(f"the encoder has no output {asked!r}; it has {listed}")
+    size = per_image(target)
+    names = [
+        value.name
+        for value in graph.output
+        if asked in (None, value.name) and (size is None or per_image(value) in (None, size))
+    ]
+    if not names:
+        raise ModelError(
+            f"the decoder takes {size} values an image, and the encoder's {asked or listed} does "
+            "not give as many; export an encoder with the latent mean as an output of its own"
+        )
+    drawn = [
+        name
+        for name in names
+        if any(node.op_type in sampling.NORMAL for node in walk.ancestors(graph, [name]))
+    ]
+    means = [name for name in names if MEAN_WORDS & set(re.split("[^a-z]+", name.lower()))]
+    for found in names, means, drawn, [name for name in names if not SPREAD.search(name)]:
+        if len(found) == 1:
+            return found[0]
+    raise ModelError(
+        f"any of the encoder's outputs {listed} could be the latent mean; name it with --latent"
+    )

@@ -1,0 +1,89 @@
+"""Bring a model to the versions and the precision that onnxruntime runs."""
+
+import functools
+
+import numpy as np
+import onnx
+import onnx.version_converter
+from onnx import ModelProto, TensorProto, helper, numpy_helper
+
+from onnx_si.errors import ModelError, reported_as
+from onnx_si.graph import runtime, walk
+
+OLDEST_OPSET = 7  # onnxruntime has no kernels for older ones.
+SURE_OPSET, SURE_IR = 21, 10  # Every onnxruntime that we accept runs these.
+OTHER_FLOATS = (TensorProto.DOUBLE, TensorProto.FLOAT16, TensorProto.BFLOAT16)
+
+
+@functools.cache
+def runs(opset: int, ir_version: int) -> bool:
+    """Whether the installed onnxruntime takes a model of these versions."""
+    x, y = (helper.make_tensor_value_info(name, TensorProto.FLOAT, [1]) for name in "xy")
+    graph = helper.make_graph([helper.make_node("Relu", ["x"], ["y"])], "probe", [x], [y])
+    imports = [helper.make_opsetid("", opset)]
+    try:
+        runtime.Session(helper.make_model(graph, opset_imports=imports, ir_version=ir_version))
+    except ModelError:
+        return False
+    return True
+
+
+def newest_opset() -> int:
+    return next(n for n in range(onnx.defs.onnx_opset_version(), 0, -1) if runs(n, SURE_IR))
+
+
+def to_runnable_versions(model: ModelProto) -> ModelProto:
+    opset = walk.opset_of(model)
+    if opset < OLDEST_OPSET or (opset > SURE_OPSET and not runs(opset, SURE_IR)):
+        model = to_opset(model, OLDEST_OPSET if opset < OLDEST_OPSET else newest_opset())
+    used = {"", *(node.domain for node in walk.all_nodes(model.graph.node))}
+    imports = [e for e in model.opset_import if e.domain in used or e.domain in walk.STANDARD]
+    walk.refill(model.opset_import, imports)
+    if model.ir_version > SURE_IR and not runs(SURE_OPSET, model.ir_version):
+        model.ir_version = SURE_IR  # Later ones add only types, which onnxruntime checks itself.
+    return model
+
+
+def to_opset(model: ModelProto, target: int) -> ModelProto:
+    """The model at another opset. If none of its ops changed in between, only its label does."""
+    opset = walk.opset_of(model)
+    problem = f"its opset {opset} cannot be converted to {target}; export it with opset {target}"
+    if opset > onnx.defs.onnx_opset_version():
+        raise ModelError(f"{problem}, or upgrade onnx and onnxruntime")
+
+    def version(op_type: str, at: int) -> int | None:
+        known = onnx.defs.has(op_type, at)
+        return onnx.defs.get_schema(op_type, at).since_version if known else None
+
+    nodes = [n for n in walk.all_nodes(model.graph.node) if n.domain in walk.STANDARD]
+    changed = [n for n in nodes if version(n.op_type, opset) != version(n.op_type, target)]
+    if changed:
+        with reported_as(ModelError, f"{problem}; {walk.describe(changed[0])} differs there"):
+            model.ir_version = min(model.ir_version, onnx.IR_VERSION)
+            model = onnx.version_converter.convert_version(model, target)
+            walk.put_in_order(model.graph)
+    for entry in model.opset_import:
+        if entry.domain in walk.STANDARD:
+            entry.version = target
+    return model
+
+
+def to_float32(model: ModelProto) -> dict[str, np.ndarray]:
+    """Make every float a float32, in place. Returns the float64 constants as they were."""
+    graph = model.graph
+    named = [(tensor.name, tensor) for tensor in graph.initializer]
+    named += [(n.output[0], n.attribute[0].t) for n in graph.node if n.op_type == "Constant"]
+    precise = {n: numpy_helper.to_array(t) for n, t in named if t.data_type == TensorProto.DOUBLE}
+    for tensor in walk.all_tensors(model):
+        if tensor.data_type in OTHER_FLOATS:
+            with np.errstate(over="ignore"):
+                values = numpy_helper.to_array(tensor).astype(np.float32)
+            tensor.CopyFrom(numpy_helper.from_array(values, tensor.name))
+    for inner in walk.all_graphs(graph):
+        for value in (*inner.input, *inner.output, *inner.value_info):
+            if value.type.tensor_type.elem_type in OTHER_FLOATS:
+                value.type.tensor_type.elem_type = TensorProto.FLOAT
+        for attribute in (a for node in inner.node for a in node.attribute):
+            if attribute.name in ("to", "dtype", "output_dtype") and attribute.i in OTHER_FLOATS:
+                attribute.i = TensorProto.FLOAT
+    return precise

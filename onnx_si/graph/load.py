@@ -1,0 +1,97 @@
+"""Read an ONNX file, with its external data, into one flat graph."""
+
+import hashlib
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import onnx
+import onnx.inliner
+from onnx import ModelProto, NodeProto
+
+from onnx_si import limits
+from onnx_si.errors import ModelError, reported_as
+from onnx_si.graph import walk
+
+ModelSource = str | os.PathLike[str] | ModelProto
+
+
+def name_of(source: ModelSource) -> str:
+    return "<model in memory>" if isinstance(source, ModelProto) else os.fspath(source)
+
+
+def load(source: ModelSource) -> tuple[ModelProto, str, list[Path]]:
+    """The model, the SHA-256 of its file followed by its external data, and the files read."""
+    name = name_of(source)
+    files = [] if isinstance(source, ModelProto) else [Path(source)]
+    with reported_as(ModelError, f"{name} cannot be read"):
+        if isinstance(source, ModelProto):
+            content = source.SerializeToString()
+        else:
+            limits.MODEL_BYTES.check(files[0].stat().st_size, name)
+            content = files[0].read_bytes()
+    digest = hashlib.sha256(content)
+    with reported_as(ModelError, f"{name} is not an ONNX model, or is damaged"):
+        model = ModelProto.FromString(content)
+        if not model.graph.output or not walk.opset_of(model):
+            raise ValueError("it holds no complete graph")
+        size = len(content)
+        for tensor in walk.all_tensors(model):
+            limits.TENSOR_ELEMENTS.check(math.prod(tensor.dims), f"{name}: tensor {tensor.name!r}")
+            if tensor.data_location == onnx.TensorProto.EXTERNAL:
+                files.append(_read_external(tensor, name, files[:1], size))
+                size += len(tensor.raw_data)
+                digest.update(tensor.raw_data)
+        _check_nesting(model, name)
+        if model.functions:
+            model = onnx.inliner.inline_local_functions(model, convert_version=True)
+        walk.put_in_order(model.graph)
+    constants = {tensor.name for tensor in model.graph.initializer}
+    walk.refill(model.graph.input, [v for v in model.graph.input if v.name not in constants])
+    model.ir_version = max(model.ir_version, 4)  # Until 4, initializers had to be inputs too.
+    return model, digest.hexdigest(), list(dict.fromkeys(files))
+
+
+def _read_external(tensor: onnx.TensorProto, name: str, file: list[Path], so_far: int) -> Path:
+    entries = {entry.key: entry.value for entry in tensor.external_data}
+    location = entries.get("location", "")
+    subject = f"{name}: tensor {tensor.name!r} is stored in {location!r}"
+    if not file:
+        raise ModelError(f"{subject}; give the model's path, or load it with its external data")
+    folder = file[0].parent.resolve()
+    path = (folder / location).resolve()
+    if not path.is_relative_to(folder):
+        raise ModelError(f"{subject}, outside the model's folder; put the data beside the model")
+    if not path.is_file():
+        raise ModelError(f"{subject}, which is missing; copy that file to the model's folder")
+    offset, size = int(entries.get("offset", 0)), path.stat().st_size
+    length = int(entries.get("length", size - offset))
+    if offset < 0 or length < 0 or offset + length > size:
+        raise ModelError(f"{subject}, which is cut short; copy or export that file again")
+    limits.MODEL_BYTES.check(so_far + length, name)
+    with path.open("rb") as stream:
+        stream.seek(offset)
+        tensor.raw_data = stream.read(length)
+    tensor.data_location = onnx.TensorProto.DEFAULT
+    del tensor.external_data[:]
+    return path
+
+
+def _check_nesting(model: ModelProto, name: str) -> None:
+    """Count the nodes that inlining would make, before it makes them."""
+    functions = {(f.domain, f.name, f.overload): f for f in model.functions}
+    count = 0
+
+    def visit(nodes: Iterable[NodeProto], depth: int) -> None:
+        nonlocal count
+        limits.GRAPH_NESTING.check(depth, name)
+        for node in nodes:
+            count += 1
+            limits.GRAPH_NODES.check(count, name)
+            if function := functions.get((node.domain, node.op_type, node.overload)):
+                visit(function.node, depth + 1)
+            for inner in walk.subgraphs(node):
+                visit(inner.node, depth + 1)
+
+    visit(model.graph.node, 0)

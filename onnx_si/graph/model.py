@@ -1,0 +1,125 @@
+"""A user's model, read and checked as far as is possible without an image."""
+
+import contextlib
+import functools
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from onnx import GraphProto, ModelProto, TensorProto
+
+from onnx_si.errors import LimitError, ModelError, OptionError, reported_as
+from onnx_si.graph import axes, compose, convert, refusals, sampling, walk
+from onnx_si.graph.load import ModelSource, load, name_of
+
+
+@dataclass(frozen=True)
+class Model:
+    """`proto` is the user's graph in float32, with its normal draws replaced by their mean."""
+
+    name: str
+    proto: ModelProto
+    input: axes.Input
+    precise: dict[str, np.ndarray]
+    sha256: str
+    decoder_sha256: str | None
+    files: list[Path]
+    planar: bool
+    latent: str | None
+    sampling: list[str]
+    opset: int
+    precision: str
+    ops: dict[str, int]
+    outputs: dict[str, tuple[int | None, ...] | None]
+
+
+@contextlib.contextmanager
+def about(name: str) -> Iterator[None]:
+    """Put the model's name before each error about it."""
+    try:
+        with reported_as(ModelError, "it is not a valid model"):
+            yield
+    except (ModelError, LimitError) as error:
+        raise type(error)(f"{name}: {error}") from error
+
+
+def read_model(
+    source: ModelSource,
+    decoder: ModelSource | None = None,
+    latent: str | None = None,
+    output: str | None = None,
+    constants: Mapping[str, np.ndarray] | None = None,
+    planar: bool = False,
+) -> Model:
+    """`planar` also admits an output with one value for all the channels of a pixel."""
+    loaded = [load(part) for part in (source, decoder) if part is not None]
+    constants = constants or {}
+    with about(name_of(source)):
+        parts = [proto for proto, _, _ in loaded]
+        opset = walk.opset_of(parts[0])
+        ops = Counter(node.op_type for part in parts for node in walk.all_nodes(part.graph.node))
+        inputs = [value.name for part in parts for value in part.graph.input]
+        parts = [convert.to_runnable_versions(part) for part in parts]
+        bound = set().union(*(compose.bind_inputs(part.graph, constants) for part in parts))
+        if unknown := sorted(constants.keys() - bound):
+            raise OptionError(f"--input {unknown[0]}: the model's inputs are {inputs}")
+        proto = parts[0]
+        if decoder is not None:
+            proto, latent = compose.join(proto, parts[1], latent)
+        graph = proto.graph
+        outputs = {value.name: walk.declared_shape(value) for value in graph.output}
+        walk.prune(graph, _candidates(graph, output, planar))
+        refusals.check_nodes(graph.node, functools.partial(walk.literal, graph))
+        image = compose.sole_input(graph)
+        precision = TensorProto.DataType.Name(image.type.tensor_type.elem_type).lower()
+        precise = convert.to_float32(proto)
+        drawn = sampling.replace_normals(graph)
+        found = axes.read_input(graph, image)
+        _forget_shapes(graph)
+    return Model(
+        name=name_of(source),
+        proto=proto,
+        input=found,
+        precise=precise,
+        sha256=loaded[0][1],
+        decoder_sha256=None if decoder is None else loaded[1][1],
+        files=[file for _, _, files in loaded for file in files],
+        planar=planar,
+        latent=latent,
+        sampling=drawn,
+        opset=opset,
+        precision={"float": "float32", "double": "float64"}.get(precision, precision),
+        ops=dict(sorted(ops.items())),
+        outputs=outputs,
+    )
+
+
+def _candidates(graph: GraphProto, asked: str | None, planar: bool) -> list[str]:
+    """The outputs that may be the reconstruction, as far as the declared shapes tell."""
+    names = [value.name for value in graph.output]
+    if asked is not None:
+        if asked not in names:
+            raise ModelError(f"it has no output {asked!r}; give --model-output one of {names}")
+        return [asked]
+    sizes = {compose.per_image(value) for value in graph.input}
+    whole = {np.prod([n or 1 for n in walk.declared_shape(v) or ()]) for v in graph.input}
+    fitting = [
+        value.name
+        for value in graph.output
+        if None in sizes
+        or compose.per_image(value) in (None, *sizes)
+        or np.prod([n or 1 for n in walk.declared_shape(value) or ()]) in whole
+    ]
+    return names if planar or not fitting else fitting
+
+
+def _forget_shapes(graph: GraphProto) -> None:
+    """Drop the declared shapes, which exporters often get wrong and which pin the batch size."""
+    del graph.value_info[:]
+    for value in graph.output:
+        if value.type.HasField("tensor_type"):
+            value.type.tensor_type.ClearField("shape")
+    for axis in graph.input[0].type.tensor_type.shape.dim:
+        axis.Clear()

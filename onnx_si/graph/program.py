@@ -1,0 +1,98 @@
+"""A program: rules in order, each reading the outputs of earlier ones."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from onnx_si.ops import RULES, Array, Context, Device, Op, Varying
+from onnx_si.ops.movement import gathered
+
+OPSET = 21  # The opset of the nodes that we add ourselves.
+
+
+@dataclass(frozen=True)
+class Step:
+    label: str
+    op: Op
+    inputs: tuple[str, ...]
+    output: str
+
+
+@dataclass(frozen=True)
+class Program:
+    device: Device
+    steps: tuple[Step, ...]
+    shapes: dict[str, Varying]
+    output: str
+
+    @cached_property
+    def spent(self) -> list[set[str]]:
+        """For each step, the tensors that no later one reads."""
+        last = {name: i for i, step in enumerate(self.steps) for name in step.inputs}
+        return [
+            {name for name in step.inputs if last[name] == i} for i, step in enumerate(self.steps)
+        ]
+
+    def forward(self, **inputs: Array) -> Array:
+        """The output for batches of the inputs."""
+        for step, spent in zip(self.steps, self.spent):
+            inputs[step.output] = step.op.forward(*[inputs[name] for name in step.inputs])
+            for name in spent:
+                del inputs[name]
+        return inputs[self.output]
+
+    def fused(self) -> "Program":
+        """The same function in fewer steps: moves are composed, and scales go into weights."""
+        readers = Counter([self.output, *(name for step in self.steps for name in step.inputs)])
+        steps: dict[str, Step] = {}
+        for step in self.steps:
+            before = steps.get(step.inputs[0]) if readers[step.inputs[0]] == 1 else None
+            if before and (op := self._fuse(before, step)):
+                del steps[before.output]
+                step = Step(before.label, op, before.inputs, step.output)
+            steps[step.output] = step
+        return dataclasses.replace(self, steps=tuple(steps.values()))
+
+    def _fuse(self, first: Step, second: Step) -> Op | None:
+        if first.op.source is not None and second.op.source is not None:
+            source = first.op.source.ravel()[second.op.source]
+            return gathered(self.device, self.shapes[first.inputs[0]].size, source)
+        same_shape = self.shapes[first.output] == self.shapes[second.output]
+        if first.op.absorb and second.op.scale_shift and same_shape:
+            return first.op.absorb(*second.op.scale_shift)
+        return None
+
+
+class Builder:
+    """Puts a program together, step by step."""
+
+    def __init__(self, device: Device, **inputs: tuple[int, ...]) -> None:
+        self.device = device
+        self.shapes = {name: Varying(shape) for name, shape in inputs.items()}
+        self.steps: list[Step] = []
+
+    def append(self, label: str, op: Op, inputs: Sequence[str], output: str | None = None) -> str:
+        """Add a step, and return its output's name."""
+        output = output or f"step {len(self.steps)}"
+        blanks = [self.device.xp.zeros((1, *self.shapes[name].shape)) for name in inputs]
+        self.shapes[output] = Varying(op.forward(*blanks).shape[1:])
+        self.steps.append(Step(label, op, tuple(inputs), output))
+        return output
+
+    def node(self, op_type: str, *inputs: Any, **attributes: Any) -> str:
+        """Add an ONNX op. An input is the name of a tensor, or a constant."""
+        operands = [self.shapes[x] if isinstance(x, str) else np.asarray(x) for x in inputs]
+        (op,) = RULES[op_type].build(Context(self.device, OPSET), operands, attributes)
+        return self.append(op_type, op, [x for x in inputs if isinstance(x, str)])
+
+    def gather(self, name: str, source: np.ndarray, output: str | None = None) -> str:
+        op = gathered(self.device, self.shapes[name].size, source)
+        return self.append("a change of layout", op, [name], output)
+
+    def finish(self, output: str) -> Program:
+        return Program(self.device, tuple(self.steps), self.shapes, output)

@@ -1,0 +1,176 @@
+"""How an array's axes relate to a model's input.
+
+Inside the package an image is always (channels, *spatial), with no spatial axis of length 1.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_si import limits
+from onnx_si.errors import InputError, describe_shape
+
+Shape = tuple[int, ...]
+LAYOUTS = {"channels-first": 0, "channels-last": -1, "no-channels": None}
+ASK = "say which with --layout channels-first, channels-last or no-channels"
+
+# Where a graph does not tell, an end axis this short holds channels (grey, RGB or RGBA).
+MOST_CHANNELS = 4
+
+
+def squeezed(shape: Shape) -> Shape:
+    return tuple(n for n in shape if n != 1)
+
+
+def grid_of(shape: Shape, channel_axis: int | None) -> Shape:
+    """The (channels, *spatial) of a squeezed shape."""
+    spatial = list(shape)
+    return (1 if channel_axis is None else spatial.pop(channel_axis), *spatial)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The reading of an array shape. The axes are counted without those of length 1."""
+
+    shape: Shape
+    channel_axis: int | None
+    model_channel_axis: int | None
+    doubt: str | None = None
+
+    @property
+    def grid(self) -> Shape:
+        return grid_of(squeezed(self.shape), self.channel_axis)
+
+    @property
+    def name(self) -> str:
+        return next(name for name, axis in LAYOUTS.items() if axis == self.channel_axis)
+
+    def standard(self, array: np.ndarray) -> np.ndarray:
+        """An array of this layout as (channels, *spatial)."""
+        moved = np.moveaxis(array.reshape(squeezed(self.shape)), self.channel_axis or 0, 0)
+        return np.ascontiguousarray(moved).reshape(self.grid)
+
+    def restore(self, array: np.ndarray) -> np.ndarray:
+        """The inverse of `standard`. One plane is repeated for every channel."""
+        whole = np.broadcast_to(array.reshape(-1, *self.grid[1:]), self.grid)
+        return np.moveaxis(whole, 0, self.channel_axis or 0).copy().reshape(self.shape)
+
+    def companion(self, array: np.ndarray, what: str, per_channel: bool = False) -> np.ndarray:
+        """An array that goes with the image, as (channels, *spatial)."""
+        shape, (channels, *spatial) = squeezed(array.shape), self.grid
+        if shape in (squeezed(self.shape), (math.prod(self.shape),)):
+            return self.standard(array)
+        if shape == self.grid:
+            return array.reshape(self.grid)
+        if shape == (*spatial, channels):
+            return np.moveaxis(array.reshape(shape), -1, 0)
+        if shape == tuple(spatial) and not per_channel:
+            return np.broadcast_to(array.reshape(shape), self.grid)
+        raise InputError(
+            f"{what} is not of the image's size: expected {describe_shape(self.shape)}, "
+            f"received {describe_shape(array.shape)}"
+        )
+
+
+@dataclass(frozen=True)
+class ImageSpec:
+    """The images that a model takes: its input's axes, less the batch and those of length 1.
+
+    `known` says that the graph or the declared shape settles `channel_axis`. `flat` says that
+    the model takes a vector, which an array may give unflattened.
+    """
+
+    dims: tuple[int | None, ...]
+    channel_axis: int | None
+    known: bool
+    flat: bool
+
+    def fits(self, shape: Shape) -> bool:
+        """Whether an array of `shape` is one image."""
+        shape = squeezed(shape)
+        if self.flat:
+            return math.prod(shape) == self.dims[0]
+        return self._takes(shape) or bool(self.known and self._channel_axes(shape))
+
+    def is_stack(self, shape: Shape, hint: str | None = None) -> bool:
+        """Whether an array of `shape` holds an image at each index of its first axis."""
+        if self.fits(shape) or len(shape) < 2 or not self.fits(shape[1:]):
+            return False
+        short = squeezed(shape)[-1] <= MOST_CHANNELS
+        if short and self.dims[-1] is None and self.channel_axis is None and hint != "no-channels":
+            raise InputError(
+                f"an array of {describe_shape(shape)} could be a stack or one colour image, and "
+                "the model takes one channel; pick one with --channel, or give --layout "
+                "no-channels for a stack"
+            )
+        return True
+
+    def layout(self, shape: Shape, hint: str | None = None) -> Layout:
+        """The reading of one image of `shape`. `hint` is the user's `--layout`."""
+        limits.IMAGE_ELEMENTS.check(math.prod(shape), f"an image of {describe_shape(shape)}")
+        axes = squeezed(shape)
+        if not axes or 0 in axes or not self.fits(shape):
+            raise self.mismatch(shape)
+        if not self.known:
+            axis = _unguided(axes, hint)
+            return Layout(shape, axis, axis, _flat_doubt(axes, hint))
+        if self.channel_axis is None:
+            return Layout(shape, None, None)
+        options = [a for a in self._channel_axes(axes) if hint is None or a == LAYOUTS[hint]]
+        if not options:
+            raise InputError(f"{self.mismatch(shape)}, read as {hint}")
+        if len(options) == 1:
+            return Layout(shape, options[0], self.channel_axis)
+        doubt = f"an array of {describe_shape(shape)} could have its channels first or last"
+        if None in self.dims:
+            raise InputError(f"{doubt}; {ASK}")
+        own = 0 if self.channel_axis == 0 else -1
+        return Layout(shape, own, self.channel_axis, f"{doubt}, and is read as the model's; {ASK}")
+
+    def mismatch(self, shape: Shape) -> InputError:
+        return InputError(
+            f"wrong shape: expected {describe_shape(self.dims)}, received {describe_shape(shape)}"
+            "; images are never resized or cropped, because that changes their noise"
+        )
+
+    def _takes(self, shape: Shape) -> bool:
+        return len(shape) == len(self.dims) and all(
+            d in (None, n) for d, n in zip(self.dims, shape)
+        )
+
+    def _channel_axes(self, shape: Shape) -> list[int]:
+        """The ends of `shape` that can be the model's channel axis."""
+        if self.channel_axis is None or len(shape) != len(self.dims):
+            return []
+        options = []
+        for end in (0, -1):
+            channels, *moved = grid_of(shape, end)
+            moved.insert(self.channel_axis, channels)
+            if self._takes(tuple(moved)):
+                options.append(end)
+        return options
+
+
+def _unguided(shape: Shape, hint: str | None) -> int | None:
+    """The channel axis of an array for a model whose graph does not show one."""
+    if len(shape) == 1:
+        return None
+    if hint is not None:
+        return LAYOUTS[hint]
+    short = [end for end in (0, -1) if shape[end] <= MOST_CHANNELS]
+    if len(short) == 1:
+        return short[0]
+    if len(shape) == 2 and not short:
+        return None
+    raise InputError(f"nothing shows which axis of {describe_shape(shape)} holds channels; {ASK}")
+
+
+def _flat_doubt(shape: Shape, hint: str | None) -> str | None:
+    side = math.isqrt(shape[0])
+    if len(shape) > 1 or hint or side * side != shape[0] or side < 8:
+        return None
+    return (
+        f"a flat array of {shape[0]} values is read as a 1-D signal; if it is an image, save it "
+        f"as {side} x {side}, and if not, --layout no-channels ends this warning"
+    )
