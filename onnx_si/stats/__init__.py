@@ -1,0 +1,1 @@
+"""Noise models, contrasts, interval sets and conditional laws. Nothing here knows of ONNX."""

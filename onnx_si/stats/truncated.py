@@ -1,0 +1,64 @@
+"""The law of the statistic given the selection: a normal truncated to a set."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import erfcx
+
+from onnx_si.stats.intervals import IntervalSet
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+GAUSS_LEGENDRE = list(zip(((_NODES + 1) / 2).tolist(), (_WEIGHTS / 2).tolist()))  # On (0, 1).
+
+# Where the log density falls by less than this across an interval, a difference of two tails
+# would cancel, and quadrature is exact to rounding.
+NARROW = 0.5
+
+
+def log_sum(logs: Iterable[float]) -> float:
+    logs = list(logs)
+    top = max(logs, default=-math.inf)
+    return top if math.isinf(top) else top + math.log(sum(math.exp(x - top) for x in logs))
+
+
+def _log_tail_mass(start: float, width: float) -> float:
+    """log of the integral of exp(-start u - u^2 / 2) over (0, width), for start >= 0."""
+    fall = width * (start + width / 2)
+    if fall < NARROW:
+        terms = (w * math.exp(-u * width * (start + u * width / 2)) for u, w in GAUSS_LEGENDRE)
+        return math.log(width * sum(terms)) if width else -math.inf
+    near, far = erfcx(start / math.sqrt(2)), erfcx((start + width) / math.sqrt(2))
+    return math.log(math.sqrt(math.pi / 2) * (near - math.exp(-fall) * far))
+
+
+@dataclass(frozen=True)
+class TruncatedNormal:
+    """A normal statistic with standard deviation `sd`, seen at `statistic`, within `truncation`.
+
+    Masses are taken relative to the density at the statistic. That keeps their precision when
+    the mean is very far away, as it is at the ends of a confidence interval.
+    """
+
+    statistic: float
+    sd: float
+    truncation: IntervalSet
+
+    def log_below(self, point: float, mean: float) -> float:
+        """log P(T <= point, selection), up to a term that depends only on `mean`."""
+        return self._log_mass(self.truncation.clipped(-math.inf, point), mean)
+
+    def log_above(self, point: float, mean: float) -> float:
+        return self._log_mass(self.truncation.clipped(point, math.inf), mean)
+
+    def _log_mass(self, intervals: IntervalSet, mean: float) -> float:
+        sides = [(low, high) for low, high in intervals.clipped(mean, math.inf)]
+        sides += [(high, low) for low, high in intervals.clipped(-math.inf, mean)]
+        centre = (self.statistic - mean) / self.sd
+        logs = []
+        for near, far in sides:
+            offset = (near - self.statistic) / self.sd
+            mass = _log_tail_mass(abs(near - mean) / self.sd, abs(far - near) / self.sd)
+            logs.append(mass - offset * (centre + offset / 2))
+        return log_sum(logs)
