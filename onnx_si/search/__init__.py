@@ -1,0 +1,1 @@
+"""The search: a line and a region in, the truncation set out."""

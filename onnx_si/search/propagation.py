@@ -1,0 +1,107 @@
+"""Carry a stretch of the line through a program, as batches of pieces."""
+
+from collections.abc import Iterator
+
+from onnx_si.errors import LimitError
+from onnx_si.graph.program import Program, Step
+from onnx_si.ops import Array, Pieces
+from onnx_si.ops.bends import TooManyCuts
+from onnx_si.ops.pieces import with_cuts
+
+Live = dict[str, Pieces]
+
+# Neighbouring batches both compute the cut that they share, so a batch of fewer wastes work.
+FEW_CUTS = 12
+
+# While a step runs, it holds about this many arrays the size of its largest tensor.
+WORKING_COPIES = 4
+
+
+class Propagator:
+    """Splits a stretch wherever it would pass the memory budget, and does the parts in turn."""
+
+    def __init__(self, program: Program, budget: int) -> None:
+        self.program, self.device = program, program.device
+        sizes = [
+            8 * max(program.shapes[name].size for name in (*step.inputs, step.output))
+            for step in program.steps
+        ]
+        # Any step may hold a batch, which waits while the later steps finish a part of it.
+        affordable = budget // (sum(sizes) + WORKING_COPIES * max(sizes, default=8))
+        share = budget // (2 * len(sizes) + WORKING_COPIES)
+        self.most_cuts = [
+            max(min(self.device.batch_bytes, share) // size, min(FEW_CUTS, affordable), 2)
+            for size in sizes
+        ]
+
+    def __call__(self, **inputs: Pieces) -> Iterator[Pieces]:
+        """The program's output over the inputs' stretch, in parts from left to right."""
+        waiting: list[Iterator[tuple[int, Live]]] = [iter([(0, inputs)])]
+        while waiting:
+            state = next(waiting[-1], None)
+            if state is None:
+                waiting.pop()
+            elif state[0] == len(self.program.steps):
+                yield state[1][self.program.output]
+            else:
+                waiting.append(self._advance(*state))
+
+    def forward(self, images: Array) -> Array:
+        """Plain forward passes, within the same budget."""
+        step = min(self.most_cuts)
+        parts = [
+            self.program.forward(image=images[i : i + step]) for i in range(0, len(images), step)
+        ]
+        return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts)
+
+    def _advance(self, position: int, live: Live) -> Iterator[tuple[int, Live]]:
+        """Run steps until one must split the stretch, then give each part's state."""
+        for index in range(position, len(self.program.steps)):
+            step, most = self.program.steps[index], self.most_cuts[index]
+            z = self.common_cuts(step, live)
+            if len(z) > most:
+                for part in _parts(z, most):
+                    yield index, {name: p.within(self.device, part) for name, p in live.items()}
+                return
+            operands, z = self.cut(step, live, z)
+            live = {name: p for name, p in live.items() if name not in self.program.spent[index]}
+            if len(z) > most:
+                for part in _parts(z, most):
+                    rest = {name: p.within(self.device, part) for name, p in live.items()}
+                    yield index + 1, rest | {step.output: self.apply(step, operands, part)}
+                return
+            live[step.output] = self.apply(step, operands, z)
+        yield len(self.program.steps), live
+
+    def common_cuts(self, step: Step, live: Live) -> Array:
+        """Where branches join, the cuts of them all."""
+        z = live[step.inputs[0]].z
+        for name in step.inputs[1:]:
+            fewer, more = sorted((z, live[name].z), key=len)
+            z = with_cuts(self.device, more, fewer)
+        return z
+
+    def cut(self, step: Step, live: Live, z: Array) -> tuple[list[Pieces], Array]:
+        """The step's inputs at the cuts `z`, and the cuts that its output needs."""
+        operands = [Pieces(z, live[name].at(self.device, z)) for name in step.inputs]
+        if step.op.bends is None:
+            return operands, z
+        try:
+            bends = step.op.bends(z, *[operand.values for operand in operands])
+        except TooManyCuts:
+            raise LimitError(
+                f"{step.label} is not finite, or changes too fast, along the search line; check "
+                "the image's scale and the noise level, or use --method sampled"
+            ) from None
+        return operands, with_cuts(self.device, z, bends)
+
+    def apply(self, step: Step, operands: list[Pieces], z: Array) -> Pieces:
+        return Pieces(z, step.op.forward(*[operand.at(self.device, z) for operand in operands]))
+
+
+def _parts(z: Array, most: int) -> Iterator[Array]:
+    """`z` in even runs of at most `most` cuts. Neighbouring runs share an end."""
+    pieces = len(z) - 1
+    count = -(-pieces // (most - 1))
+    for part in range(count):
+        yield z[pieces * part // count : pieces * (part + 1) // count + 1]
