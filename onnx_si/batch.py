@@ -1,0 +1,105 @@
+"""Run a function over many images: here, on this machine's cores, or on a Dask cluster."""
+
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+if TYPE_CHECKING:
+    from onnx_si.pools import Pool
+    from onnx_si.selective import SelectiveTest
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# Starting workers takes about this many seconds, so less work than that is done here.
+WORKER_START = 1.5
+
+# A task of this many seconds hides the cost of sending it, and loses little if it is cut off.
+TASK_SECONDS, LONGEST_TASK = 0.1, 64
+
+# Tasks in flight for each worker: enough that one slow image does not idle the rest.
+AHEAD = 8
+
+
+class Batch(Generic[Item, Outcome]):
+    """Yields `function(test, item)` in the order of `items`, reading only a little ahead.
+
+    `failure(test, item, message)` stands in for an item that kills its worker twice.
+    """
+
+    def __init__(
+        self,
+        test: "SelectiveTest",
+        function: Callable[["SelectiveTest", Item], Outcome],
+        failure: Callable[["SelectiveTest", Item, str], Outcome],
+        items: Iterable[Item],
+    ) -> None:
+        self.test, self.function, self.failure, self.items = test, function, failure, iter(items)
+        self.ready: deque[Outcome] = deque()
+        self.pending: deque[tuple[list[Item], Future[Any]]] = deque()
+
+    def __iter__(self) -> Generator[Outcome, None, None]:
+        if self.test.options.scheduler is None:
+            yield from self._here()
+        for first in self.items:
+            from onnx_si.pools import open_pool
+
+            self.items = itertools.chain([first], self.items)
+            pool = open_pool(self.test)
+            try:
+                yield from self._on(pool)
+            finally:
+                pool.close()
+            return
+
+    def finished(self) -> list[Outcome]:
+        """After an interruption, the outcomes that were done but not yet yielded."""
+        done = [f for _, f in self.pending if f.done() and not f.cancelled() and not f.exception()]
+        return [*self.ready, *(outcome for future in done for outcome in future.result()[0])]
+
+    def _here(self) -> Generator[Outcome, None, None]:
+        """Work in this process, until it is clear that workers would pay."""
+        parallel = self.test.threads > 1 and self.test.device.name == "cpu"
+        start = time.perf_counter()
+        for count, item in enumerate(self.items, 1):
+            yield self.function(self.test, item)
+            spent = time.perf_counter() - start
+            if parallel and spent > WORKER_START / 6:
+                enough = max(int(2 * WORKER_START * count / spent), 2)
+                ahead = list(itertools.islice(self.items, enough))
+                if len(ahead) == enough:
+                    self.items = itertools.chain(ahead, self.items)
+                    return
+                yield from (self.function(self.test, item) for item in ahead)
+
+    def _on(self, pool: "Pool") -> Generator[Outcome, None, None]:
+        size = 1
+        while True:
+            while len(self.pending) < AHEAD * pool.workers and (
+                items := list(itertools.islice(self.items, size))
+            ):
+                self.pending.append((items, pool.submit(self.function, items)))
+            if not self.pending:
+                return
+            items, future = self.pending[0]
+            try:
+                outcomes, seconds = future.result()
+                size = min(int(TASK_SECONDS * len(items) / seconds) + 1, 2 * size, LONGEST_TASK)
+            except pool.lost:
+                outcomes = [self._alone(pool, item) for item in items]
+            self.ready.extend(outcomes)
+            self.pending.popleft()
+            while self.ready:
+                yield self.ready.popleft()
+
+    def _alone(self, pool: "Pool", item: Item) -> Outcome:
+        for _ in range(2):
+            try:
+                return pool.submit(self.function, [item]).result()[0][0]
+            except pool.lost:
+                continue
+        message = "its worker died twice, perhaps for lack of memory; lower --memory or --jobs"
+        return self.failure(self.test, item, message)

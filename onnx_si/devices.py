@@ -1,0 +1,44 @@
+"""Choose the device, and keep the libraries' threads within the cores given."""
+
+import contextlib
+import functools
+import os
+from typing import Any
+
+import threadpoolctl
+
+from onnx_si.errors import OnnxSiError, one_line
+from onnx_si.ops import Device
+from onnx_si.ops.kernels.cpu import CompiledCpu, fastest_cpu
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def choose_device(name: str, threads: int) -> Device:
+    """CuPy imports without a driver and fails only at first use, so `auto` must try one."""
+    if name == "cpu":
+        return fastest_cpu(threads)
+    try:
+        from onnx_si.ops.kernels.cuda import Cuda
+
+        return Cuda()
+    except Exception as error:
+        if name == "auto":
+            return fastest_cpu(threads)
+        if isinstance(error, ModuleNotFoundError):
+            missing = "CuPy; install onnx-si with the extra cuda12 or cuda13, to match the driver"
+        else:
+            missing = f"an NVIDIA GPU with its driver and CUDA libraries: {one_line(error, 200)}"
+        raise OnnxSiError(f"--device cuda needs {missing}") from error
+
+
+@functools.cache
+def _blas() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads(device: Device, threads: int) -> contextlib.AbstractContextManager[Any]:
+    """The compiled kernels bring their own threads, and BLAS's would spin against them."""
+    return _blas().limit(limits=1 if isinstance(device, CompiledCpu) else threads)

@@ -1,0 +1,114 @@
+"""Read any file by what it holds, whatever it is called."""
+
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from onnx_si.errors import InputError, reported_as
+from onnx_si.files import arrays, medical, pictures, spreadsheets
+from onnx_si.files.stored import Stored
+
+Format = Callable[[Path], list[Stored]]
+SIGNATURES: list[tuple[int, tuple[bytes, ...], Format]] = [
+    (0, (b"\x93NUMPY",), arrays.read_npy),
+    (128, (b"DICM",), medical.read_dicom),
+    (0, (b"PK\x03\x04",), arrays.read_npz),
+    (0, (b"\x89PNG", b"\xff\xd8\xff", b"BM"), pictures.read_picture),
+    (0, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), pictures.read_tiff),
+]
+SUFFIXES = (
+    *(".npy", ".npz", ".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff"),
+    *(".csv", ".tsv", ".nii", ".nii.gz", ".dcm", ".dicom", ".ima"),
+)
+
+
+def split_member(name: str) -> tuple[Path, str | None]:
+    """`scans.npz:images` as the file and the array's name."""
+    match = None if os.path.exists(name) else re.fullmatch(r"(.*\.npz):(.+)", name, re.IGNORECASE)
+    return (Path(match[1]), match[2]) if match else (Path(name), None)
+
+
+def format_of(path: Path) -> Format | None:
+    name = path.name.lower()
+    if name.endswith((".nii", ".nii.gz")):
+        return medical.read_nifti
+    if name.endswith((".csv", ".tsv", ".txt")):
+        return spreadsheets.read_csv
+    with path.open("rb") as stream:
+        start = stream.read(132)
+    return next((read for at, marks, read in SIGNATURES if start.startswith(marks, at)), None)
+
+
+def read(name: str) -> list[Stored]:
+    """The arrays in a file."""
+    path, member = split_member(name)
+    with reported_as(InputError, f"{name} cannot be read"):
+        if not path.stat().st_size or not path.is_file():
+            raise ValueError("it is empty, or not a file")
+        reader = format_of(path)
+        if reader is None:
+            raise ValueError(f"it is damaged, or of none of the formats {' '.join(SUFFIXES)}")
+        found = reader(path) if member is None else arrays.read_npz(path, member)
+        if not found:
+            raise ValueError("it holds no image")
+    return found
+
+
+def choice_needed(name: str, found: list[Stored]) -> InputError:
+    labels = ", ".join(stored.label[1:] for stored in found)
+    return InputError(
+        f"{name} holds several arrays ({labels}); name one, as in {name}{found[0].label}"
+    )
+
+
+def _only(name: str) -> Stored:
+    found = read(name)
+    if len(found) > 1:
+        raise choice_needed(name, found)
+    return found[0]
+
+
+def read_array(source: Any) -> Any:
+    """The array in a file that goes with the images. An array is returned as it is."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    stored = _only(os.fspath(source))
+    return stored.views()[0] / stored.full_scale if stored.picture else stored.values
+
+
+def read_mask(source: Any) -> Any:
+    """Like `read_array`, except that any colour but black marks a whole pixel."""
+    if not isinstance(source, str | os.PathLike):
+        return source
+    stored = _only(os.fspath(source))
+    if not stored.picture:
+        return stored.values
+    painted = real_array(stored.views()[0], f"the mask {source}").any(axis=-1)
+    return painted & (stored.values[..., -1] != 0) if stored.alpha else painted
+
+
+def as_numbers(values: Any, what: str) -> np.ndarray:
+    with reported_as(InputError, f"{what} is not an array"):
+        array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{what} holds values of the type {array.dtype}, not real numbers")
+    if np.ma.is_masked(values):
+        raise InputError(f"{what} has masked values; fill them, and leave them out with --mask")
+    return array
+
+
+def real_array(values: Any, what: str) -> np.ndarray:
+    """`values` as finite float64."""
+    with np.errstate(all="ignore"):
+        array = np.array(as_numbers(values, what), np.float64)
+    if not np.isfinite(array).all():
+        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+        raise InputError(
+            f"{what} has {len(bad)} NaN or infinite value(s), the first at {bad[0].tolist()}; "
+            "fill them in, and leave them out with --mask"
+        )
+    return array

@@ -1,0 +1,102 @@
+"""PNG, JPEG, BMP and TIFF."""
+
+import logging
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from onnx_si import limits
+from onnx_si.files.stored import Stored
+
+ORIENTATION = 274  # The tag in both EXIF and TIFF.
+LOSSY = "JPEG compression changes an image's noise, which the noise model must describe"
+
+
+def read_picture(path: Path) -> list[Stored]:
+    from PIL import Image
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of odd metadata, and of a size that our limit covers.
+        with Image.open(path, formats=["PNG", "JPEG", "BMP"]) as picture:
+            limits.IMAGE_ELEMENTS.check(
+                picture.width * picture.height * len(picture.getbands()), str(path)
+            )
+            if picture.format == "PNG":
+                with Image.open(path) as again:
+                    again.verify()  # Decoding alone skips the checksums of the pixel data.
+                if getattr(picture, "n_frames", 1) > 1:
+                    raise ValueError("it is animated; save its frames as files or as a TIFF")
+            if (
+                picture.format == "PNG"
+                and ";16" in str(picture.tile[0].args)
+                and picture.mode != "I;16"
+            ):
+                import imagecodecs  # Pillow would keep only 8 of these 16 bits.
+
+                values = imagecodecs.png_decode(path.read_bytes())
+            else:
+                modes = {"P": "RGBA" if picture.has_transparency_data else "RGB", "CMYK": "RGB"}
+                values = np.asarray(picture.convert(modes.get(picture.mode, picture.mode)))
+            values = values.reshape(picture.height, picture.width, -1)
+            turn = picture.getexif().get(ORIENTATION, 1)
+            notes = () if picture.format in ("PNG", "BMP") else (LOSSY,)
+    alpha = values.shape[-1] in (2, 4)
+    return [Stored(_upright(values, turn), "", True, alpha, _full_scale(values), warnings=notes)]
+
+
+def read_tiff(path: Path) -> list[Stored]:
+    import tifffile
+
+    # tifffile logs damage and reads on, which would drop pages or blank them without a word.
+    damage: list[logging.LogRecord] = []
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(damage.append)  # type: ignore[arg-type]
+    try:
+        with tifffile.TiffFile(path, _multifile=False) as tiff:
+            limits.DECOMPRESSED_BYTES.check(sum(s.nbytes for s in tiff.series), str(path))
+            several = len(tiff.series) > 1
+            found = [
+                _series(s, path, f"#{i}" if several else "") for i, s in enumerate(tiff.series)
+            ]
+    finally:
+        logger.removeFilter(damage.append)  # type: ignore[arg-type]
+    if errors := [record for record in damage if record.levelno >= logging.ERROR]:
+        raise ValueError(errors[0].getMessage())
+    return found
+
+
+def _series(series: Any, path: Path, label: str) -> Stored:
+    page = series.keyframe
+    limits.IMAGE_ELEMENTS.check(max(page.size, math.prod(page.chunks)), str(path))
+    if len(page.dataoffsets) < math.prod(page.chunked) or not all(page.databytecounts):
+        raise ValueError("some of its pixel data are missing")
+    values, axes, kind = series.asarray(maxworkers=1), series.axes, int(page.photometric)
+    channel = next((axes.index(letter) for letter in "SC" if letter in axes), None)
+    values = values[..., None] if channel is None else np.moveaxis(values, channel, -1)
+    scale = float(2**page.bitspersample - 1) if values.dtype.kind == "u" else _full_scale(values)
+    if kind == 3:  # A palette.
+        values, scale = page.colormap.T[values[..., 0]], 65535.0
+        if not (page.colormap % 256).any():  # Eight-bit colours, shifted rather than scaled.
+            scale = 255.0 * 256
+    elif kind == 0 and values.dtype.kind in "ub":  # Zero is white.
+        values = int(scale) - values
+    elif kind not in (0, 1, 2) and not (kind == 6 and page.compression == 7):
+        raise ValueError("its colours are neither grey nor RGB; convert it to one of those")
+    alpha = bool(page.extrasamples) and int(page.extrasamples[-1]) != 0
+    turned = _upright(values, int(page.tags.valueof(ORIENTATION, 1)))
+    return Stored(turned, label, True, alpha, scale)
+
+
+def _full_scale(values: np.ndarray) -> float:
+    return float(np.iinfo(values.dtype).max) if values.dtype.kind in "iu" else 1.0
+
+
+def _upright(values: np.ndarray, orientation: int) -> np.ndarray:
+    """Turn (..., height, width, channels) as the orientation tag tells a viewer to."""
+    if orientation in (5, 6, 7, 8):
+        values = values.swapaxes(-3, -2)
+    flips = {2: (-2,), 3: (-3, -2), 4: (-3,), 6: (-2,), 7: (-3, -2), 8: (-3,)}
+    return np.flip(values, flips.get(orientation, ()))

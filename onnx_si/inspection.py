@@ -1,0 +1,59 @@
+"""What `inspect` and `ops` report."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from onnx_si.graph.batching import probes
+from onnx_si.graph.load import ModelSource
+from onnx_si.ops import RULES
+from onnx_si.selective import SelectiveTest
+
+# Dynamic axes are tried at this length, which most encoders can halve often enough.
+TRIAL_LENGTH = 64
+
+
+def inspect(
+    model: ModelSource, shape: tuple[int, ...] | None = None, **options: Any
+) -> dict[str, Any]:
+    """How a model is read, what is removed from it, and which method would test it, and why."""
+    test = SelectiveTest(model, **options)
+    read, image = test.model, test.model.input
+    engine = test.engine(shape or tuple(n or TRIAL_LENGTH for n in image.spec.dims))
+    network = engine.plan.network
+    probe = probes(1, network.size)
+    if not np.isfinite(network.reconstruct(probe)).all():
+        raise network.not_finite(probe[0], "for a trial image in [0, 1]")
+    used = Counter(node.op_type for node in network.nodes)
+    axis = engine.layout.model_channel_axis
+    return {
+        "model": read.name,
+        "model_sha256": read.sha256,
+        "opset": read.opset,
+        "precision": read.precision,
+        "inputs": {image.name: [image.batch, *image.dims] if image.batched else list(image.dims)},
+        "constant_inputs": list(test.inputs),
+        "outputs": {name: dims and list(dims) for name, dims in read.outputs.items()},
+        "reconstruction": network.output,
+        "latent": read.latent,
+        "layout": "flat"
+        if image.spec.flat
+        else "no-channels"
+        if axis is None
+        else "channels-last"
+        if axis
+        else "channels-first",
+        "image_shape": list(engine.layout.shape),
+        "batch_size": network.batch,
+        "ops": dict(sorted(used.items())),
+        "removed": {"sampling": read.sampling, "ops": dict(Counter(read.ops) - used)},
+        "method": engine.method,
+        "reason": engine.reason
+        or "every op on the way to the output is affine or piecewise linear",
+    }
+
+
+def op_table() -> list[dict[str, str]]:
+    """Each op that has a rule."""
+    return [{"op": name, "kind": r.kind, "limits": r.limits} for name, r in sorted(RULES.items())]

@@ -1,0 +1,223 @@
+"""Each option, declared once for the command line, the Python API and `settings`."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from onnx_si.errors import OptionError
+from onnx_si.filters import Filter
+from onnx_si.graph.load import ModelSource
+from onnx_si.layout import LAYOUTS
+from onnx_si.stats.inference import ALTERNATIVES
+
+ArraySource = str | os.PathLike[str] | np.ndarray
+
+
+@dataclass(frozen=True)
+class Spec:
+    """`kind` is float, int, bool, str, "file", "pairs" or a tuple of choices."""
+
+    group: str
+    kind: Any
+    metavar: str | None
+    help: str
+    valid: tuple[Callable[[float], bool], str] = (lambda x: True, "finite")
+
+
+def option(default: Any, *spec: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"spec": Spec(*spec)})
+
+
+POSITIVE = (lambda x: 1e-150 < x < 1e150, "positive and finite")
+NOT_NEGATIVE = (lambda x: x >= 0, "zero or more")
+SHARE = (lambda x: 0 < x < 1, "between 0 and 1")
+CORRELATION = (lambda x: -1 < x < 1, "between -1 and 1")
+
+
+@dataclass(frozen=True)
+class Options:
+    """None means that a profile, or else the paper, supplies the value."""
+
+    # fmt: off
+    decoder: ModelSource | None = option(
+        None, "model", "file", "FILE", "MODEL is the encoder, and its mean feeds this file.")
+    latent: str | None = option(
+        None, "model", str, "NAME", "The encoder's output that is the latent mean.")
+    model_output: str | None = option(
+        None, "model", str, "NAME", "The output that is the reconstruction.")
+    input: Mapping[str, ArraySource] | None = option(
+        None, "model", "pairs", "NAME=FILE", "A constant for one of the model's further inputs.")
+    layout: str | None = option(
+        None, "model", tuple(LAYOUTS), None, "Where arrays have their channels, if it is unclear.")
+
+    scale: float | None = option(
+        None, "files", float, "X", "Multiply the stored values by X, not by their type's scale.",
+        (lambda x: x != 0, "other than zero"))
+    offset: float | None = option(
+        None, "files", float, "X", "Add X to the values after scaling.")
+    channel: int | None = option(
+        None, "files", int, "N", "Use only this channel of each image, from 0.", NOT_NEGATIVE)
+
+    threshold: float | None = option(
+        None, "region", float, "X", "A pixel is in the region when its score reaches X. [1.2]")
+    score: str | None = option(
+        None, "score", ("residual", "channel-sum", "output"), None,
+        "Score the residual, its absolute sum over channels, or the output itself. [residual]")
+    filter: str | None = option(
+        None, "score", str, "SPEC",
+        "mean:SIZE, gaussian:SIZE:SD or none. [mean:3; none for --score output]")
+    direction: str | None = option(
+        None, "score", ("both", "brighter", "darker"), None,
+        "Score |r|, r or -r. [both; brighter for --score output]")
+    normalize: bool | None = option(
+        None, "score", bool, None, "Rescale each image's scores to run from 0 to 1. [off]")
+    mask: ArraySource | None = option(
+        None, "score", "file", "FILE", "Only its non-zero pixels are flagged or compared with.")
+
+    sigma: float | None = option(
+        None, "noise", float, "X", "The noise's standard deviation. [1]", POSITIVE)
+    ar1: float | None = option(
+        None, "noise", float, "RHO", "Correlation RHO^distance along each spatial axis. [0]",
+        CORRELATION)
+    covariance: ArraySource | None = option(
+        None, "noise", "file", "FILE", "A variance for each pixel, or a full covariance matrix.")
+    profile: Any = option(
+        None, "noise", "file", "FILE", "Noise model, mean image and threshold, from `fit`.")
+
+    contrast: str | Callable[[np.ndarray], np.ndarray] = option(
+        "background", "hypothesis", str, "SPEC",
+        "background, neighbors:R, smoothed:SIZE:SD or max.")
+    reference: ArraySource | None = option(
+        None, "hypothesis", "file", "FILE", "Compare the region with this equally noisy image.")
+    null_value: float | None = option(
+        None, "hypothesis", float, "C", "The contrast's value under the null hypothesis. [0]")
+    alternative: str = option(
+        "two-sided", "hypothesis", ALTERNATIVES, None, "Which departures count.")
+    alpha: float = option(
+        0.05, "hypothesis", float, "X", "Level of the verdict and the confidence interval.", SHARE)
+    per_component: bool = option(
+        False, "hypothesis", bool, None, "Also test each connected part of the region.")
+    randomize: float | None = option(
+        None, "hypothesis", float, "GAMMA",
+        "Select the region on the image plus noise of GAMMA times its covariance.", NOT_NEGATIVE)
+    seed: int | None = option(
+        None, "hypothesis", int, "N", "Seed of all random draws. [drawn, and shown]", NOT_NEGATIVE)
+
+    search: str = option(
+        "guided", "search", ("guided", "exhaustive"), None, "Survey first, or cover all the line.")
+    method: str = option(
+        "auto", "search", ("auto", "sampled"), None, "`sampled` uses onnxruntime alone.")
+    verify: bool = option(
+        True, "search", bool, None, "Check every piece against onnxruntime.")
+    device: str = option(
+        "auto", "search", ("auto", "cpu", "cuda"), None, "`auto` takes a GPU if CuPy finds one.")
+    memory: int | None = option(
+        None, "search", int, "MB", "Memory for one search's pieces. [512; on a GPU, half the free]",
+        POSITIVE)
+    max_pieces: int = option(
+        5_000_000, "search", int, "N", "Give up on a search that takes more pieces.", POSITIVE)
+
+    jobs: int | None = option(
+        None, "work", int, "N", "Cores to use. [all]", POSITIVE)
+    scheduler: str | None = option(
+        None, "work", str, "ADDRESS", "Run batches on this Dask cluster.")
+    # fmt: on
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        for name in given.keys() - SPECS.keys():
+            near = difflib.get_close_matches(name, SPECS, n=1)
+            raise OptionError(
+                f"there is no option {name!r}" + (f"; try {near[0]!r}" if near else "")
+            )
+        return cls(**{n: _checked(n, value) for n, value in given.items() if value is not None})
+
+    def resolved(self, fitted: Mapping[str, Any]) -> "Options":
+        """With the defaults filled in, a profile's `fitted` ones first, and checked as a whole."""
+        values = {name: getattr(self, name) for name in SPECS}
+
+        def fill(**defaults: Any) -> None:
+            values.update({name: value for name, value in defaults.items() if values[name] is None})
+
+        fill(**fitted)
+        fill(threshold=1.2, score="residual", normalize=False, ar1=0.0)
+        if values["score"] == "output":
+            fill(filter="none", direction="brighter")
+        fill(filter="mean:3", direction="both")
+        if self.covariance is None and self.profile is None:
+            fill(sigma=1.0)
+        if self.profile is None or self.reference is not None:
+            fill(null_value=0.0)
+        if self.randomize:
+            fill(seed=new_seed())
+        options = Options(**values)
+        options._check_together()
+        return options
+
+    def _check_together(self) -> None:
+        assert self.filter is not None and self.threshold is not None
+        Filter.parse(self.filter)
+        conflicts = {
+            "--sigma and --covariance both give the noise level; keep one": (
+                self.sigma is not None and self.covariance is not None
+            ),
+            "--reference is a contrast of its own; leave out --contrast": (
+                self.reference is not None and self.contrast != "background"
+            ),
+            "--latent needs --decoder": self.latent is not None and self.decoder is None,
+            "--score channel-sum has no direction; leave out --direction": (
+                self.score == "channel-sum" and self.direction != "both"
+            ),
+            "--normalize needs a --threshold between 0 and 1": (
+                self.normalize and not 0 < self.threshold < 1
+            ),
+            "--threshold must be positive when the score is an absolute value": (
+                self.direction == "both" and self.threshold <= 0
+            ),
+        }
+        for message, present in conflicts.items():
+            if present:
+                raise OptionError(message)
+
+
+SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields(Options)}
+
+
+def new_seed() -> int:
+    return int.from_bytes(os.urandom(4))
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _checked(name: str, value: Any) -> Any:
+    """`value` as a plain Python value, if it suits the option."""
+    spec = SPECS[name]
+    if spec.kind in (float, int):
+        number = numbers.Real if spec.kind is float else numbers.Integral
+        good, needed = spec.valid
+        if not isinstance(value, number):
+            needed = "a number" if spec.kind is float else "a whole number"
+        elif abs(value) < math.inf and good(spec.kind(value)):
+            return spec.kind(value)
+    elif isinstance(spec.kind, tuple) and value not in spec.kind:
+        needed = f"one of {', '.join(spec.kind)}"
+    elif spec.kind is bool:
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        needed = "True or False"
+    elif spec.kind is str and not (
+        isinstance(value, str) or (name == "contrast" and callable(value))
+    ):
+        needed = "text"
+    else:
+        return value
+    raise OptionError(f"{flag(name)} must be {needed}, not {value!r}")

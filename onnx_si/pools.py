@@ -1,0 +1,142 @@
+"""Worker processes, on this machine or on a Dask cluster. Each prepares the model once."""
+
+import os
+import pickle
+import signal
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future
+from typing import Any, Protocol
+
+import cloudpickle
+
+from onnx_si.errors import OnnxSiError, reported_as
+from onnx_si.selective import SelectiveTest
+from onnx_si.version import __version__
+
+CONNECT_SECONDS, FIRST_WORKER_SECONDS = 10, 300
+
+_adopted: dict[str, SelectiveTest] = {}
+_adopting = threading.Lock()
+
+
+def _adopt(key: str, packed: bytes) -> SelectiveTest:
+    """This process's copy of the test. `packed` comes from our own client, never from a file."""
+    with _adopting:
+        if key not in _adopted:
+            _adopted.clear()
+            _adopted[key] = pickle.loads(packed)
+        return _adopted[key]
+
+
+def _work(
+    key: str, packed: bytes, function: Callable[..., Any], items: list[Any]
+) -> tuple[list[Any], float]:
+    test, start = _adopt(key, packed), time.perf_counter()
+    return [function(test, item) for item in items], max(time.perf_counter() - start, 1e-6)
+
+
+def _start_worker(key: str, packed: bytes, parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what Ctrl-C does.
+
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=end_with_parent, daemon=True).start()
+    _adopt(key, packed)
+
+
+class Pool(Protocol):
+    """`lost` holds the exceptions of a task whose worker died."""
+
+    workers: int
+    lost: tuple[type[BaseException], ...]
+
+    def submit(self, function: Callable[..., Any], items: list[Any]) -> Future[Any]: ...
+
+    def close(self) -> None: ...
+
+
+class LocalPool:
+    """loky's processes need no `__main__` guard in the user's script, and report a death."""
+
+    lost: tuple[type[BaseException], ...] = (BrokenExecutor,)
+
+    def __init__(self, key: str, packed: bytes, workers: int) -> None:
+        self.key, self.packed, self.workers = key, packed, workers
+        self.executor = self._start()
+
+    def _start(self) -> Any:
+        import loky
+
+        return loky.ProcessPoolExecutor(
+            self.workers,
+            initializer=_start_worker,
+            initargs=(self.key, self.packed, os.getpid()),
+            env={"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
+        )
+
+    def submit(self, function: Callable[..., Any], items: list[Any]) -> Future[Any]:
+        try:
+            return self.executor.submit(_work, self.key, b"", function, items)
+        except BrokenExecutor:
+            self.close()
+            self.executor = self._start()
+            return self.executor.submit(_work, self.key, b"", function, items)
+
+    def close(self) -> None:
+        self.executor.shutdown(kill_workers=True)
+
+
+class DaskPool:
+    """The model and the images travel with the tasks, so workers need no shared files."""
+
+    def __init__(self, key: str, packed: bytes, address: str) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise OnnxSiError(
+                "--scheduler needs Dask; install onnx-si with the extra `dask`"
+            ) from None
+        self.key, self.address = key, address
+        self.lost: tuple[type[BaseException], ...] = (distributed.KilledWorker,)
+        with reported_as(OnnxSiError, f"the Dask scheduler at {address} cannot be reached"):
+            self.client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        try:
+            with reported_as(
+                OnnxSiError, f"the cluster at {address} needs workers with onnx-si {__version__}"
+            ):
+                self.client.wait_for_workers(1, timeout=FIRST_WORKER_SECONDS)
+                found = self.client.run(lambda: __import__("onnx_si").__version__)
+                if set(found.values()) - {__version__}:
+                    raise ValueError(f"they have {sorted(set(found.values()))}")
+        except OnnxSiError:
+            self.client.close()
+            raise
+        self.workers = max(sum(self.client.nthreads().values()), 1)
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore"
+            )  # Unlike scattered data, a task's result outlives its worker.
+            self.packed = self.client.submit(bytes, packed, key=f"onnx-si-{key}")
+        self.executor = self.client.get_executor(pure=False)
+
+    def submit(self, function: Callable[..., Any], items: list[Any]) -> Future[Any]:
+        return self.executor.submit(_work, self.key, self.packed, function, items)
+
+    def close(self) -> None:
+        self.client.close()
+
+
+def open_pool(test: SelectiveTest) -> Pool:
+    key, packed = uuid.uuid4().hex, cloudpickle.dumps(test)
+    address = test.options.scheduler
+    return (
+        LocalPool(key, packed, test.threads) if address is None else DaskPool(key, packed, address)
+    )
