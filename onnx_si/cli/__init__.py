@@ -1,0 +1,1 @@
+"""The Click commands. They read options and print; the API does the work."""

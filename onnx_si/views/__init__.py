@@ -1,0 +1,1 @@
+"""Results as text, pictures and a web page. Nothing here computes a result."""

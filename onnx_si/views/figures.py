@@ -1,0 +1,24 @@
+"""What all figures share: colours, and saving without a display."""
+
+import io
+import warnings
+
+from matplotlib.figure import Figure
+
+REGION, KEPT, NEUTRAL = "#d55e00", "#0072b2", "#777777"
+METHOD_COLOURS = {
+    "selective": KEPT,
+    "over_conditioned": "#009e73",
+    "bonferroni": "#cc79a7",
+    "naive": REGION,
+}
+
+
+def rendered(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
+    stream = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A file name in another script.
+        figure.savefig(
+            stream, format=kind, dpi=dpi, metadata={"Software": None} if kind == "png" else None
+        )
+    return stream.getvalue()
