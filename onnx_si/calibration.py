@@ -171,17 +171,22 @@ def _simulated(
         yield Image(f"simulated[{index}]", image, layout=hint, reference=other)
 
 
+def square(grid: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Where the paper's signal is: a third of each side, with its corner in the first third."""
+    inside = np.zeros(grid, bool)
+    corners = [(int(rng.integers(n // 3 + 1)), max(n // 3, 1)) for n in grid[1:]]
+    inside[:, *(slice(corner, corner + side) for corner, side in corners)] = True
+    return inside
+
+
 def _with_signal(
     test: SelectiveTest, images: Iterable[Image], signal: float, seed: int
 ) -> Iterator[Image]:
-    """The paper's signal: a square of a third of each side, with its corner in the first third."""
     for index, image in enumerate(images):
         if isinstance(image.content, np.ndarray):
             layout = test.engine(image.content.shape, image.layout).layout
-            rng, square = np.random.default_rng([seed, index, 1]), np.zeros(layout.grid)
-            corners = [(int(rng.integers(n // 3 + 1)), max(n // 3, 1)) for n in layout.grid[1:]]
-            square[:, *(slice(corner, corner + side) for corner, side in corners)] = signal
-            image = dataclasses.replace(image, content=image.content + layout.restore(square))
+            where = layout.restore(square(layout.grid, np.random.default_rng([seed, index, 1])))
+            image = dataclasses.replace(image, content=image.content + signal * where)
         yield image
 
 

@@ -56,10 +56,8 @@ class Detector:
             output = device.download(network.program.forward(image=device.upload(flat)))
             score = self._score(flat, output)
         above = (score >= self.level) & self.watched
-        watched = None if self.watched.all() else device.upload(self.watched.ravel(), bool)
-        event = Event(
-            self.program, self.level, self.absolute, device.upload(above.ravel(), bool), watched
-        )
+        masks = (device.upload(mask.ravel(), bool) for mask in (above, self.watched))
+        event = Event(self.program, self.level, self.absolute, *masks)
         if self.options.normalize:
             score = (score - score.min()) / (np.ptp(score) or 1.0)
         most = float(score[self.watched].max())

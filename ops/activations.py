@@ -1,5 +1,6 @@
 """Element-wise ops that are linear between a few levels."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +17,8 @@ def _kinked(on: Context, forward: Callable[[Array], Array], *levels: float) -> O
 
 @rule("LeakyRelu", "piecewise linear")
 def leaky_relu(on: Context, x: Varying, *, alpha: float = float(np.float32(0.01))) -> Op:
-    return _kinked(on, lambda values: on.device.rectify(values, alpha), 0.0)
+    op = _kinked(on, lambda values: on.device.rectify(values, alpha), 0.0)
+    return dataclasses.replace(op, slope=alpha)
 
 
 @rule("Relu", "piecewise linear")

@@ -46,14 +46,14 @@ class Device:
         piece = changed[real] // width
         return z[piece] + (left / (left - right))[real] * (z[piece + 1] - z[piece])
 
-    def interpolate(self, z: Array, values: Array, at: Array) -> Array:
-        """The rows of `values`, given at the cuts `z`, at the places `at`."""
+    def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:
+        """The rows of `values`, given at the cuts `z`, at the places `at`; then `rectify`."""
         piece = self.xp.searchsorted(z[1:-1], at, side="right")
         share = (at - z[piece]) / (z[piece + 1] - z[piece])
         result = (values[1:] - values[:-1])[piece]
         result *= share[:, None]
         result += values[piece]
-        return result
+        return result if slope == 1 else self.rectify(result, slope)
 
     def rectify(self, values: Array, slope: float) -> Array:
         """`values`, with the negative ones times `slope`."""

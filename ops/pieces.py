@@ -20,12 +20,12 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.z) - 1
 
-    def at(self, device: Device, z: Array) -> Array:
-        """The tensor at each of `z`, which lie within the stretch."""
-        if z is self.z:
+    def at(self, device: Device, z: Array, slope: float = 1.0) -> Array:
+        """The tensor at each of `z` within the stretch, with negative values times `slope`."""
+        if z is self.z and slope == 1:
             return self.values
         flat = self.values.reshape(len(self.z), -1)
-        return device.interpolate(self.z, flat, z).reshape(len(z), *self.values.shape[1:])
+        return device.interpolate(self.z, flat, z, slope).reshape(len(z), *self.values.shape[1:])
 
     def within(self, device: Device, part: Array) -> "Pieces":
         """The same function, from the first of the cuts `part` to the last."""

@@ -59,7 +59,7 @@ class Op:
 
     `forward(*values)` maps the varying inputs to the output. `bends(z, *values)` gives the
     places between the cuts `z` where it stops being affine; an affine op has none.
-    The last three fields let neighbouring ops be fused.
+    The fields after `approximate` let an op be fused with its neighbours.
     """
 
     forward: Callable[..., Array]
@@ -67,6 +67,7 @@ class Op:
     approximate: bool = False
     source: np.ndarray | None = None  # For pure moves: each output's flat index in the input.
     scale_shift: tuple[np.ndarray, np.ndarray] | None = None  # For `x * scale + shift`.
+    slope: float | None = None  # For a leaky rectifier, which can be applied while cutting.
     absorb: Callable[[np.ndarray, np.ndarray], "Op | None"] | None = None
 
 

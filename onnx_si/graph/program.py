@@ -31,6 +31,11 @@ class Program:
     output: str
 
     @cached_property
+    def units(self) -> int:
+        """How many values can bend."""
+        return sum(self.shapes[step.output].size for step in self.steps if step.op.bends)
+
+    @cached_property
     def spent(self) -> list[set[str]]:
         """For each step, the tensors that no later one reads."""
         last = {name: i for i, step in enumerate(self.steps) for name in step.inputs}

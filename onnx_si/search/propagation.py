@@ -96,6 +96,8 @@ class Propagator:
         return operands, with_cuts(self.device, z, bends)
 
     def apply(self, step: Step, operands: list[Pieces], z: Array) -> Pieces:
+        if step.op.slope is not None:
+            return Pieces(z, operands[0].at(self.device, z, step.op.slope))
         return Pieces(z, step.op.forward(*[operand.at(self.device, z) for operand in operands]))
 
 

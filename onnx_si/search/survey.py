@@ -18,12 +18,12 @@ from onnx_si.stats.line import Line
 # The first cells end at 0, FIRST_CELL, and then each GROWTH times as many standard errors.
 FIRST_CELL, GROWTH = 16.0, 4.0
 
-# A pixel may stray from a half cell's chord by these multiples of its own deviation at the
-# cell's middle, and of the largest deviation of any pixel.
-OWN_SLACK, SHARED_SLACK = 1.0, 1.0
+# A pixel may stray from a half cell's chord by this many times the largest deviation of any
+# pixel at the cell's middle. On a parabola it would stray by a quarter of its own.
+SLACK = 2.0
 
-# Doubt this small beside what is sure costs less to propagate through than to survey again.
-SMALL_DOUBT = 0.2
+# A doubtful stretch of about this many pieces costs less to propagate than to survey again.
+FEW_PIECES = 10.0
 
 # The scores' float32 noise, relative to the size of the image. No refinement can get below it.
 NOISE = 4 * float(np.finfo(np.float32).eps)
@@ -63,27 +63,35 @@ class Survey:
     ) -> None:
         self.line, self.event, self.scores = line, event, scores
         self.span = tuple((end - line.null) / line.sd for end in span)
-        self.batch = max(budget // (400 * line.a.size), 1)  # A cell takes 50 arrays of scores.
+        self.batch = max(budget // (200 * line.a.size), 1)  # A cell takes 25 arrays of scores.
         self.known: dict[float, Array] = {}
         self.start = float(np.abs(line.a + line.b * line.null).max())
         self.speed = float(np.abs(line.b).max()) * line.sd
 
-    def keep(self) -> IntervalSet:
-        """The z where the event may hold."""
+    def keep(self, units: int) -> IntervalSet:
+        """The z where the event may hold, for a model in which `units` values can bend."""
+        origin, step = self.line.a + self.line.b * self.line.null, self.line.b * self.line.sd
+        moments = [
+            float(u @ v) / len(u) for u, v in ((origin, origin), (origin, step), (step, step))
+        ]
+
+        def few_pieces(low: float, high: float) -> bool:
+            """A unit changes sign about as often as the image turns by a half circle."""
+            size = moments[0] + 2 * low * moments[1] + low**2 * moments[2]
+            return (units * (high - low) / math.pi) ** 2 * moments[2] <= FEW_PIECES**2 * size
+
         kept: list[Interval] = []
         cells = first_cells(max(-self.span[0], self.span[1]))
         for verdict in self._verdicts(cells):
             if verdict.likely is not None:
                 kept += verdict.possible
                 continue
-            for part in verdict.possible:
-                sure = verdict.certain.clipped(*part)
-                kept += sure
-                for doubt in IntervalSet((part,)) - sure:
-                    if doubt[1] - doubt[0] <= SMALL_DOUBT * sure.length:
-                        kept.append(doubt)
-                    else:
-                        cells += _smaller(doubt, verdict.cell)
+            kept += verdict.certain
+            for doubt in verdict.possible - verdict.certain:
+                if few_pieces(*doubt) and verdict.cell[1] - verdict.cell[0] < FIRST_CELL:
+                    kept.append(doubt)
+                else:
+                    cells += _smaller(doubt, verdict.cell)
         return self._in_z(kept)
 
     def resolve(self, parts: int = 1, through: float | None = None) -> IntervalSet:
@@ -127,48 +135,32 @@ class Survey:
             self.known = {point: row for point, row in self.known.items() if point in ends}
 
     def _judge(self, cells: list[Interval]) -> Iterator[Verdict]:
+        """A verdict on each cell where the event is possible."""
         device = self.event.score.device
         xp = device.xp
-        grid = np.array([(low, (low + high) / 2, high) for low, high in cells])
-        points = grid.ravel().tolist()
-        fresh = sorted(set(points) - self.known.keys())
-        self.known.update(zip(fresh, self.scores(self.line.null + np.array(fresh) * self.line.sd)))
-        values = xp.stack([self.known[point] for point in points]).reshape(len(cells), 3, -1)
-
-        deviation = abs(values[:, 1] - (values[:, 0] + values[:, 2]) / 2)
-        worst = deviation.max(axis=1, keepdims=True)
-        noise = NOISE * (self.start + self.speed * np.abs(grid).max(axis=1))
-        slack = OWN_SLACK * deviation + (SHARED_SLACK * worst + device.upload(noise[:, None]))
-        deviations = device.download(worst)[:, 0]
-
-        def holds(which: np.ndarray, margin: Array) -> IntervalSet:
-            rows = device.upload(np.flatnonzero(which), np.int64)
-            left, right = (
-                values[rows, s].reshape(2 * len(rows), -1) for s in (np.s_[:2], np.s_[1:])
+        grid = [(low, (low + high) / 2, high) for low, high in cells]
+        if fresh := sorted({point for points in grid for point in points} - self.known.keys()):
+            self.known.update(
+                zip(fresh, self.scores(self.line.null + np.array(fresh) * self.line.sd))
             )
-            margin = margin[xp.repeat(rows, 2)] if xp.ndim(margin) else margin
-            return self.event.holds(
-                grid[which, :2].ravel(), grid[which, 1:].ravel(), left, right, margin
-            )
-
-        finite = np.isfinite(deviations)
-        possible = holds(finite, slack) if finite.any() else IntervalSet()
-        open_ = np.array([bool(possible.clipped(*cell)) for cell in cells])
-        final = open_ & (
-            (deviations <= noise) | ((grid[:, 2] - grid[:, 0]) * self.speed <= noise / 4)
-        )
-        certain = holds(open_, -slack) if open_.any() else IntervalSet()
-        likely = holds(final, 0.0) if final.any() else IntervalSet()
-        for cell, is_finite, is_open, is_final in zip(cells, finite, open_, final):
-            if not is_finite:  # Only beyond the span: within it, `scores` raises.
+        for cell, points in zip(cells, grid):
+            values = xp.stack([self.known[point] for point in points])
+            worst = float(abs(values[1] - (values[0] + values[2]) / 2).max())
+            if not math.isfinite(worst):  # Only beyond the span: within it, `scores` raises.
                 yield Verdict(cell, IntervalSet((cell,)), IntervalSet(), None)
-            elif is_open:
-                best = likely.clipped(*cell) if is_final else None
+                continue
+            noise = NOISE * (self.start + self.speed * max(-cell[0], cell[1]))
+            slack = SLACK * worst + noise
+            event, pixels = self.event.deciding(values, slack)
+            values, z = xp.take(values, pixels, axis=1), np.array(points)
+            halves = z[:-1], z[1:], values[:-1], values[1:]
+            if possible := event.holds(*halves, slack):
+                final = worst <= noise or (cell[1] - cell[0]) * self.speed <= noise / 4
                 yield Verdict(
                     cell,
-                    _snapped(possible.clipped(*cell), cell, 1),
-                    _snapped(certain.clipped(*cell), cell, -1),
-                    best,
+                    _snapped(possible, cell, outward=1),
+                    _snapped(event.holds(*halves, -slack), cell, outward=-1),
+                    event.holds(*halves) if final else None,
                 )
 
 

@@ -55,7 +55,7 @@ class Search:
         whole = IntervalSet((span,))
         if not self.plan.guided:
             return self._propagate(whole, observed)
-        kept = self.survey(span).keep()
+        kept = self.survey(span).keep(self.plan.model.program.units)
         found = self._propagate(kept & whole, observed)
         # Where the set runs up to the end of what was kept, the survey cut too close: go on.
         while more := (_beyond(kept, found) - kept) & whole:
@@ -105,7 +105,7 @@ class Search:
                 images = Pieces(output.z, image.at(self.device, output.z))
                 for score in self.plan.score(image=images, reconstruction=output):
                     z = self.device.download(score.z)
-                    found += self.event.holds(z[:-1], z[1:], score.values[:-1], score.values[1:])
+                    found += self.event.along(z, score.values)
                     self._narrow_piece(z, score.values, stretch, observed)
                 if self.progress:
                     self.progress((done + z[-1] - stretch[0]) / stretches.length)

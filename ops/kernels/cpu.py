@@ -46,6 +46,9 @@ class CompiledCpu(Device):
         self.kernels: Any = importlib.import_module("onnx_si.ops.kernels._native")
         self.blocks: list[tuple[int, int]] = self.kernels.blocks()
         self.threads = threads
+        # Freeing one large block makes glibc keep smaller ones for reuse from then on. Otherwise
+        # it hands each batch's memory back, and faulting it in again takes a fifth of a search.
+        np.empty(2**25 - 2**16, np.uint8)
         self.pool = ThreadPoolExecutor(max(threads - 1, 1))
 
     def _by_rows(self, result: np.ndarray, fill: Callable[[slice], None]) -> np.ndarray:
@@ -69,10 +72,12 @@ class CompiledCpu(Device):
             if room <= len(found):
                 return found[:room]
 
-    def interpolate(self, z: Array, values: Array, at: Array) -> Array:
+    def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:
         z, values, at = _dense(z), _dense(values), _dense(at)
         out = np.empty((len(at), values.shape[1]))
-        return self._by_rows(out, lambda s: self.kernels.interpolate(z, values, at[s], out[s]))
+        return self._by_rows(
+            out, lambda s: self.kernels.interpolate(z, values, at[s], out[s], slope)
+        )
 
     def rectify(self, values: Array, slope: float) -> Array:
         values, out = _dense(values), np.empty(values.shape)

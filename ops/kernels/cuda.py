@@ -63,10 +63,12 @@ class Cuda(Device):
             if room <= len(found):
                 return found[:room]
 
-    def interpolate(self, z: Array, values: Array, at: Array) -> Array:
+    def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:
         piece = self.xp.searchsorted(z[1:-1], at, side="right")
         out = self.xp.empty((len(at), values.shape[1]))
-        self._launch("interpolate", out.size, z, values, values.shape[1], at, piece, out)
+        self._launch(
+            "interpolate", out.size, z, values, values.shape[1], at, piece, float(slope), out
+        )
         return out
 
     def patches(self, planes: Array, index: Array) -> Array:

@@ -201,14 +201,18 @@ static PyObject *crossings(PyObject *self, PyObject *args) {
   return PyLong_FromLongLong(count);
 }
 
-VECTORISED static void blend(const double *left, const double *right, double share,
+VECTORISED static void blend(const double *left, const double *right, double share, double slope,
                              double *restrict out, int64_t width) {
-  for (int64_t i = 0; i < width; i++) out[i] = left[i] + share * (right[i] - left[i]);
+  for (int64_t i = 0; i < width; i++) {
+    double value = left[i] + share * (right[i] - left[i]);
+    out[i] = value * (value < 0 ? slope : 1.0);
+  }
 }
 
 static PyObject *interpolate(PyObject *self, PyObject *args) {
   Py_buffer b[4];
-  if (!PyArg_ParseTuple(args, "y*y*y*w*", b, b + 1, b + 2, b + 3)) return NULL;
+  double slope;
+  if (!PyArg_ParseTuple(args, "y*y*y*w*d", b, b + 1, b + 2, b + 3, &slope)) return NULL;
   const double *z = b[0].buf, *values = b[1].buf, *at = b[2].buf;
   int64_t cuts = ITEMS(b[0]), width = ITEMS(b[1]) / cuts;
   Py_BEGIN_ALLOW_THREADS
@@ -219,7 +223,7 @@ static PyObject *interpolate(PyObject *self, PyObject *args) {
       if (z[middle] <= at[row]) low = middle; else high = middle;
     }
     blend(values + low * width, values + high * width, (at[row] - z[low]) / (z[high] - z[low]),
-          (double *)b[3].buf + row * width, width);
+          slope, (double *)b[3].buf + row * width, width);
   }
   Py_END_ALLOW_THREADS
   release(b, 4);
