@@ -1,0 +1,1 @@
+"""Benchmarks and experiments. Run each from the repository root, as `python -m benchmarks.NAME`."""

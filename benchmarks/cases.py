@@ -1,0 +1,111 @@
+"""The models and images that are timed: the corpus's where it is given, or else our own."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+
+import onnx_si
+from benchmarks.networks import convolutional_vae
+from onnx_si.calibration import square
+from onnx_si.graph import walk
+
+warnings.simplefilter("ignore", onnx_si.OnnxSiWarning)
+
+
+@dataclass(frozen=True)
+class Case:
+    model: Path
+    images: np.ndarray
+    threshold: float = 1.2
+    sigma: float = 1.0
+
+    def test(self, **options: object) -> onnx_si.SelectiveTest:
+        settings = {"threshold": self.threshold, "sigma": self.sigma, "jobs": 1, "device": "cpu"}
+        return onnx_si.SelectiveTest(self.model, **(settings | options))
+
+
+def _with_regions(
+    model: Path, kinds: Iterable[Iterable[np.ndarray]], count: int, *levels: float
+) -> Case:
+    """The first images of each kind that have a region, the kinds taking turns."""
+    test = Case(model, np.empty(0), *levels).test()
+
+    def has_region(image: np.ndarray) -> bool:
+        return bool(np.any(test.test(test.reader.one(image), search=False).region))
+
+    chosen = zip(*(itertools.islice(filter(has_region, kind), count // 2) for kind in kinds))
+    return Case(model, np.array([image for pair in chosen for image in pair]), *levels)
+
+
+def synthetic(model: Path, size: int, count: int) -> Case:
+    """The paper's images: N(0, I), half of them with a square of signal 3."""
+
+    def images(signal: int) -> Iterator[np.ndarray]:
+        rng = np.random.default_rng([size, signal])
+        while True:
+            yield rng.standard_normal((size, size)) + signal * square((1, size, size), rng)[0]
+
+    return _with_regions(model, [images(0), images(3)], count)
+
+
+def mri(corpus: Path, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The held-out slices without a tumour, and those with one."""
+    with np.load(corpus / "mri/test_128.npz") as data:
+        images, tumour = data["images"] / 255, data["tumor_masks"].any(axis=(1, 2))
+    images = images.reshape(-1, size, 128 // size, size, 128 // size).mean(axis=(2, 4))
+    return images[~tumour], images[tumour]
+
+
+def brain(corpus: Path, name: str, size: int, count: int) -> Case:
+    kinds = [np.random.default_rng(0).permutation(kind) for kind in mri(corpus, size)]
+    return _with_regions(corpus / f"models/{name}.onnx", kinds, count, 0.2, 0.1)
+
+
+def untrained(folder: Path, size: int, count: int) -> Case:
+    path = folder / f"untrained_{size}.onnx"
+    onnx.save(convolutional_vae(size), path)
+    return synthetic(path, size, count)
+
+
+def _plain_example(folder: Path) -> Path:
+    """Our PyTorch example without sampling or Resize, which si4onnx cannot follow."""
+    model = onnx.load(onnx_si.example("vae_torch.onnx"))
+    graph = model.graph
+    dense = [node for node in graph.node if node.op_type == "Gemm"]
+    dense[-1].input[0] = "mean"
+    copy = np.eye(8, dtype=np.float32)[:, :, None, None] * np.ones((2, 2), np.float32)
+    constants = {
+        "copy": copy,
+        "no bias": np.zeros(8, np.float32),
+        "planes": np.array([-1, 8, 8, 8]),
+    }
+    graph.initializer.extend(
+        numpy_helper.from_array(value, name) for name, value in constants.items()
+    )
+    for node in graph.node:
+        if node.op_type == "Reshape" and node.input[0] == dense[-1].output[0]:
+            node.input[1] = "planes"
+        elif node.op_type == "Resize":
+            inputs = [node.input[0], "copy", "no bias"]
+            window = {"kernel_shape": [2, 2], "strides": [2, 2], "pads": [0] * 4}
+            node.CopyFrom(helper.make_node("ConvTranspose", inputs, node.output, **window))
+    walk.prune(graph, ["reconstruction"])
+    onnx.save(model, folder / "example_16.onnx")
+    return folder / "example_16.onnx"
+
+
+def against_peer(corpus: Path | None, folder: Path) -> Iterator[Case]:
+    if corpus is None:
+        yield synthetic(_plain_example(folder), 16, 20)
+        yield untrained(folder, 64, 6)
+        return
+    yield synthetic(corpus / "models/paper_16_plain.onnx", 16, 20)
+    yield synthetic(corpus / "models/paper_64_plain.onnx", 64, 20)
+    yield brain(corpus, "brain_64_plain", 64, 20)
+    yield brain(corpus, "brain_128_plain", 128, 6)

@@ -1,0 +1,129 @@
+"""onnx-si against si4onnx: the same images in one run, both warm and on one thread."""
+
+import json
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks import cases, measure
+from onnx_si.result import Result
+from onnx_si.stats.intervals import IntervalSet
+from onnx_si.views.figures import KEPT, NEUTRAL, REGION, rendered
+
+# The two tools' sets may differ by this many standard errors in all. si4onnx keeps its filter's
+# weights in float32, which moves each end by about 1e-7 of the threshold.
+SAME_SET = 1e-3
+
+
+def peer_python(environment: Path) -> Path:
+    """si4onnx needs NumPy 1 and PyTorch, so it gets an environment of its own."""
+    python = environment / "bin/python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+    subprocess.run(
+        [python, "-m", "pip", "install", "-q", "si4onnx==0.1.13", "torch==2.13.0"], check=True
+    )
+    return python
+
+
+def disagreement(ours: Result, theirs: dict[str, Any]) -> float:
+    """The length, in standard errors, on which the sets differ where si4onnx searched."""
+    if ours.region_size != theirs["region_size"] or not ours.intervals or not ours.standard_error:
+        return math.inf
+    mine, searched, other = (
+        IntervalSet.of((low, high) for low, high in parts)
+        for parts in (ours.intervals, theirs["searched"], theirs["truncation"])
+    )
+    reach = abs(ours.statistic or 0.0) + 10 * ours.standard_error
+    differing = (((mine - other) | (other - mine)) & searched).clipped(-reach, reach)
+    return differing.length / ours.standard_error
+
+
+def compare(case: cases.Case, python: Path, folder: Path, cap: float) -> dict[str, Any]:
+    np.save(folder / "images.npy", case.images)
+    arguments = [case.model, folder / "images.npy", case.threshold, case.sigma, cap]
+    command = [str(word) for word in (python, Path(__file__).with_name("peer.py"), *arguments)]
+    guided, exhaustive = case.test(), case.test(search="exhaustive", verify=False)
+    guided.run(case.images[0])
+    exhaustive.engine(case.images[0].shape)
+    rows = []
+    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    with subprocess.Popen(command, env=os.environ | measure.ONE_THREAD, **pipes) as peer:
+        assert peer.stdin and peer.stdout
+        for image in case.images:
+            peer.stdin.write("next\n")
+            theirs = json.loads(peer.stdout.readline())
+            rows.append(
+                {
+                    "peer": theirs["seconds"],
+                    "capped": theirs["capped"],
+                    "gap": disagreement(guided.run(image), theirs),
+                    "guided": measure.seconds(guided.run, image),
+                    "forward": measure.forward_seconds(case.model, image),
+                    "exhaustive": measure.seconds(exhaustive.run, image),
+                }
+            )
+            click.echo(f"{case.model.stem} {json.dumps(rows[-1])}", err=True)
+    mean = {key: statistics.fmean(row[key] for row in rows) for key in rows[0]}
+    return {
+        "model": case.model.stem,
+        "images": len(rows),
+        "si4onnx s": mean["peer"],
+        "capped": sum(row["capped"] for row in rows),
+        "guided s": mean["guided"],
+        "ratio": mean["peer"] / mean["guided"],
+        "passes": mean["guided"] / mean["forward"],
+        "exhaustive s": mean["exhaustive"],
+        "exhaustive ratio": mean["peer"] / mean["exhaustive"],
+        "largest gap": max(row["gap"] for row in rows),
+    }
+
+
+def plot(rows: list[dict[str, Any]]) -> Figure:
+    figure = Figure(figsize=(8, 3.8), layout="constrained")
+    panel, places = figure.subplots(), np.arange(len(rows))
+    series = [
+        ("si4onnx s", "si4onnx 0.1.13", NEUTRAL),
+        ("exhaustive s", "onnx-si, exhaustive, unverified", REGION),
+        ("guided s", "onnx-si, default", KEPT),
+    ]
+    for shift, (key, label, colour) in enumerate(series, -1):
+        bars = panel.bar(
+            places + 0.27 * shift, [row[key] for row in rows], 0.27, color=colour, label=label
+        )
+    panel.bar_label(bars, [f"{row['ratio']:,.0f}x" for row in rows], fontsize="small")
+    panel.set(yscale="log", ylabel="seconds an image")
+    panel.set_xticks(places, [row["model"] for row in rows])
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+@click.command(help=__doc__)
+@click.option("--corpus", type=click.Path(exists=True, path_type=Path), help="[our own models]")
+@click.option("--peer", "environment", default=".venv-si4onnx", type=click.Path(path_type=Path))
+@click.option("--cap", default=360.0, help="Stop si4onnx after this many seconds on an image.")
+@click.option("--plot", "picture", default="build/speed.png", type=click.Path(path_type=Path))
+def main(corpus: Path | None, environment: Path, cap: float, picture: Path) -> None:
+    python = peer_python(environment)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        rows = [compare(case, python, folder, cap) for case in cases.against_peer(corpus, folder)]
+    click.echo(f"{measure.machine()}\n\n{measure.table(rows)}\n")
+    click.echo(f"Geometric mean: {statistics.geometric_mean(row['ratio'] for row in rows):,.0f}x")
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    picture.write_bytes(rendered(plot(rows)))
+    if not all(row["largest gap"] <= SAME_SET for row in rows):
+        raise click.ClickException("the two tools' truncation sets differ")
+
+
+if __name__ == "__main__":
+    main()
