@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from benchmarks import cases, measure
 from onnx_si.result import Result
 from onnx_si.stats.intervals import IntervalSet
+from onnx_si.stats.line import REACH
 from onnx_si.views.figures import KEPT, NEUTRAL, REGION, rendered
 
 # The two tools' sets may differ by this many standard errors in all. si4onnx keeps its filter's
@@ -39,13 +40,13 @@ def disagreement(ours: Result, theirs: dict[str, Any]) -> float:
     """The length, in standard errors, on which the sets differ where si4onnx searched."""
     if ours.region_size != theirs["region_size"] or not ours.intervals or not ours.standard_error:
         return math.inf
-    mine, searched, other = (
-        IntervalSet.of((low, high) for low, high in parts)
-        for parts in (ours.intervals, theirs["searched"], theirs["truncation"])
+    sd = ours.standard_error  # si4onnx's pieces are in this unit.
+    mine = IntervalSet.of((low / sd, high / sd) for low, high in ours.intervals)
+    searched, other = (
+        IntervalSet.of(map(tuple, theirs[key])) for key in ("searched", "truncation")
     )
-    reach = abs(ours.statistic or 0.0) + 10 * ours.standard_error
-    differing = (((mine - other) | (other - mine)) & searched).clipped(-reach, reach)
-    return differing.length / ours.standard_error
+    reach = abs(ours.statistic or 0.0) / sd + REACH
+    return (((mine - other) | (other - mine)) & searched).clipped(-reach, reach).length
 
 
 def compare(case: cases.Case, python: Path, folder: Path, cap: float) -> dict[str, Any]:
