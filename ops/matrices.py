@@ -59,7 +59,7 @@ def matmul(on: Context, a: Operand, b: Operand) -> Op:
     return _product(on, a, b, lambda u, v: on.xp.matmul(u, v).reshape(-1, *shape))
 
 
-@rule("Gemm", "affine", varying=None, limits="A or B is constant")
+@rule("Gemm", "affine", varying=None, limits="A or B is constant, and both are matrices")
 def gemm(
     on: Context,
     a: Operand,
@@ -72,6 +72,8 @@ def gemm(
     transB: int = 0,
 ) -> Op:
     c = np.zeros(()) if c is None else c
+    if a.ndim != 2 or b.ndim != 2:
+        raise NoRule("its factors are not matrices")
     if isinstance(a, Varying) and isinstance(b, Varying):
         raise NoRule("both of its factors depend on the image")
     if (

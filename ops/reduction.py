@@ -8,7 +8,7 @@ import numpy as np
 
 from onnx_si.ops import bends
 from onnx_si.ops.device import Array
-from onnx_si.ops.registry import Context, Kind, NoRule, Op, Varying, integers, rule
+from onnx_si.ops.registry import Context, Kind, Op, Varying, integers, rule
 
 # A reducer gets a function that lays a batch out as (cuts, 1, reduced, kept).
 Reducer = Callable[[Context, Callable[[Array], Array]], Op]
@@ -81,13 +81,6 @@ def global_average_pool(on: Context, x: Varying) -> Op:
 @rule("GlobalMaxPool", "piecewise linear")
 def global_max_pool(on: Context, x: Varying) -> Op:
     return _reduce(on, x, _max, range(2, x.ndim), keepdims=1)
-
-
-@rule("GlobalLpPool", "piecewise linear", limits="p is 1")
-def global_lp_pool(on: Context, x: Varying, *, p: int = 2) -> Op:
-    if p != 1:
-        raise NoRule("its p is not 1")
-    return _reduce(on, x, _l1, range(2, x.ndim), keepdims=1)
 
 
 @rule("CumSum", "affine")

@@ -12,6 +12,7 @@ import numpy as np
 from onnx_si.ops.device import Array
 from onnx_si.ops.movement import gathered, positions
 from onnx_si.ops.registry import Context, Op, Varying, choose, rule
+from onnx_si.ops.tolerances import HALFWAY
 
 Constant = np.ndarray | None
 F = np.float32
@@ -25,7 +26,9 @@ def _coordinates(mode: str, length: int, output: int, scale: F, roi: np.ndarray)
     cropped = roi[0] * last + i * (roi[1] - roi[0]) * last / steps
     modes = {
         "half_pixel": centred,
-        "half_pixel_symmetric": F(length / 2) * shortfall + (i + F(0.5)) / scale - F(0.5),
+        "half_pixel_symmetric": (
+            F(length / 2) * shortfall + (np.arange(output) + 0.5) / scale - 0.5
+        ).astype(F),
         "pytorch_half_pixel": centred if output > 1 else i,
         "align_corners": i * last / steps,
         "asymmetric": i / scale,
@@ -37,8 +40,8 @@ def _coordinates(mode: str, length: int, output: int, scale: F, roi: np.ndarray)
 
 def _nearest(mode: str, at: np.ndarray, scale: F) -> np.ndarray:
     modes = {
-        "round_prefer_floor": np.ceil(at - 0.5),
-        "round_prefer_ceil": np.floor(at + 0.5),
+        "round_prefer_floor": np.ceil(at - 0.5 - HALFWAY),
+        "round_prefer_ceil": np.floor(at + 0.5 + HALFWAY),
         "floor": np.floor(at),
         "ceil": np.ceil(at),
         "before opset 11": np.ceil(at) if scale < 1 else np.floor(at),
@@ -104,18 +107,21 @@ def resize(
     crops = transformation == "tf_crop_and_resize"
     windows = roi.reshape(2, -1).T if crops and roi is not None else [(0, 1)] * len(along)
 
+    unchanged = (outputs == np.take(x.shape, along)).all()
     source, outside = positions(x), np.zeros((1,) * x.ndim, bool)
     blends: list[Callable[[Array], Array]] = []
     for axis, output, scale, window in zip(along, outputs, factors, np.asarray(windows, F)):
         length = x.shape[axis]
-        if scale == 1 and tuple(window) == (0, 1):
-            continue
+        if scale == 1 or unchanged:
+            continue  # onnxruntime copies these, whatever the coordinate rule.
         at = _coordinates(transformation, length, output, scale, window)
         beyond = crops & ((at < 0) | (at > length - 1))
         outside = outside | beyond.reshape(-1, *(1,) * (x.ndim - axis - 1))
         if mode == "nearest":
             source = np.take(source, _nearest(nearest_mode, at, scale), axis, mode="clip")
             continue
+        if antialias and output == length:
+            continue  # And these.
         squeeze = min(float(scale), 1.0) if antialias else 1.0
         reach = math.ceil(radius / squeeze)
         taps = np.floor(at).astype(np.int64) + np.arange(1 - reach, reach + 1)[:, None]

@@ -10,5 +10,8 @@ SAME_CUT = 2.0**-43
 # float32's own precision, so the model is followed as closely as its framework computes it.
 CHORD = 1e-7
 
+# A Resize coordinate this near a half is a tie between two pixels, as it is in onnxruntime.
+HALFWAY = 1e-6
+
 # The most cuts that one smooth op may make at once: their positions alone take 400 MB.
 MOST_CUTS = 50_000_000

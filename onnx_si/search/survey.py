@@ -140,9 +140,8 @@ class Survey:
         xp = device.xp
         grid = [(low, (low + high) / 2, high) for low, high in cells]
         if fresh := sorted({point for points in grid for point in points} - self.known.keys()):
-            self.known.update(
-                zip(fresh, self.scores(self.line.null + np.array(fresh) * self.line.sd))
-            )
+            rows = self.scores(self.line.null + np.array(fresh) * self.line.sd)
+            self.known.update((point, rows[i]) for i, point in enumerate(fresh))
         for cell, points in zip(cells, grid):
             values = xp.stack([self.known[point] for point in points])
             worst = float(abs(values[1] - (values[0] + values[2]) / 2).max())

@@ -21,6 +21,9 @@ Progress = Callable[[float], None]
 # Without rules, an exhaustive search starts from this many parts of each first cell.
 DENSE = 256
 
+# Two sampled searches place the same end up to this many standard errors apart.
+SLIVER = 1e-5
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -75,7 +78,12 @@ class Search:
         found = self.survey(span).resolve() if self.plan.guided else IntervalSet()
         if observed not in found:
             self.fallback = self.plan.guided
-            found = self.survey(span).resolve(DENSE, through=observed) - found
+            rest = self.survey(span).resolve(DENSE, through=observed) - found
+            found = IntervalSet.of(
+                (low, high)
+                for low, high in rest
+                if high - low > SLIVER * self.line.sd or low <= observed <= high
+            )
         return found.clipped(*span)
 
     def _scores(self, z: np.ndarray, span: Interval) -> Array:

@@ -21,15 +21,18 @@ FAMILIES = {
 @functools.cache
 def standardised(family: str, distance: float) -> Callable[[np.random.Generator], Innovations]:
     """The member that, with mean 0 and variance 1, is `distance` from N(0, 1) by 1-Wasserstein."""
-    from scipy import optimize, stats
+    from scipy import integrate, optimize, stats
 
     name, near, far = FAMILIES[family]
     grid = np.linspace(-30, 30, 12_001)
 
     def excess(shape: float) -> float:
         law = getattr(stats, name)(shape)
-        gap = np.abs(law.cdf(law.mean() + law.std() * grid) - stats.norm.cdf(grid))
-        return float(np.trapezoid(gap, grid)) - distance
+        # Summing the density is a thousand times faster than SciPy's skew-normal distribution.
+        cdf = integrate.cumulative_trapezoid(
+            law.pdf(law.mean() + law.std() * grid), law.std() * grid, initial=0
+        )
+        return float(np.trapezoid(np.abs(cdf / cdf[-1] - stats.norm.cdf(grid)), grid)) - distance
 
     if not excess(near) < 0 < excess(far):
         least, most = excess(near) + distance, excess(far) + distance
