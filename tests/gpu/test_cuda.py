@@ -1,0 +1,144 @@
+"""The GPU path without a GPU: three checks, each shown to catch a planted fault.
+
+The op suite and the main job also run on the stand-in, through the `device` fixture.
+"""
+
+import dataclasses
+import sys
+
+import numpy as np
+import pytest
+
+import onnx_si
+from onnx_si.devices import choose_device
+from onnx_si.ops import RULES, Device, Op
+from onnx_si.ops.kernels import cuda
+from tests.conftest import real_gpu
+from tests.graphs import autoencoder
+
+pytestmark = pytest.mark.skipif(
+    sys.platform != "linux", reason="the tests install CuPy only on Linux"
+)
+
+
+def compile_for_sm80(source):
+    from cupy.cuda import nvrtc
+
+    program = nvrtc.createProgram(source, "kernel.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, ["--gpu-architecture=sm_80"])
+        return nvrtc.getCUBIN(program)
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+@pytest.mark.parametrize("name", cuda.SOURCES)
+def test_each_kernel_compiles_with_nvrtc(name):
+    assert name.encode() in compile_for_sm80(cuda.SOURCES[name])
+
+
+@pytest.mark.parametrize("name", cuda.SOURCES)
+def test_nvrtc_catches_a_planted_fault(name):
+    with pytest.raises(RuntimeError, match="NVRTC_ERROR_COMPILATION"):
+        compile_for_sm80(cuda.SOURCES[name].replace("threadIdx.x", "threadIdx.w"))
+
+
+def assert_as_numpy(device, name):
+    rng = np.random.default_rng(0)
+    z, values = (
+        np.sort(rng.random(5)),
+        rng.standard_normal((5, 40_001)),
+    )  # More crossings than room.
+    arguments = {
+        "crossings": (z, values, 0.1),
+        "interpolate": (z, values, np.linspace(z[0], z[-1], 7), 0.3),
+        "patches": (values[:, ::2], rng.integers(-1, 9, (3, 50))),
+    }[name]
+    uploaded = [device.upload(a, a.dtype) if isinstance(a, np.ndarray) else a for a in arguments]
+    ours, expected = (
+        device.download(getattr(device, name)(*uploaded)),
+        getattr(Device(), name)(*arguments),
+    )
+    if name == "crossings":
+        ours, expected = np.sort(ours), np.sort(expected)
+    np.testing.assert_allclose(ours, expected, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", cuda.SOURCES)
+def test_each_kernel_gives_numpys_result(name, device):
+    assert_as_numpy(device, name)
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "wrong"),
+    [
+        ("crossings", "left - right", "left + right"),
+        ("interpolate", "value < 0", "value > 0"),
+        ("patches", "source < 0", "source <= 0"),
+    ],
+)
+def test_the_host_run_catches_a_planted_fault(name, right, wrong, stand_in, monkeypatch):
+    monkeypatch.setitem(cuda.SOURCES, name, cuda.SOURCES[name].replace(right, wrong))
+    with pytest.raises(AssertionError, match="Not equal"):
+        assert_as_numpy(choose_device("cuda", 1), name)
+
+
+@pytest.mark.parametrize(
+    ("forward", "complaint"),
+    [
+        (lambda xp, v: v * np.ones(1), "host array was mixed"),
+        (lambda xp, v: np.maximum(v, 0), "does not support ufuncs"),
+        (lambda xp, v: xp.asarray(np.asarray(v)), "implicit conversion"),
+        (lambda xp, v: xp.errstate(all="ignore"), "no attribute 'errstate'"),
+        (lambda xp, v: xp.stack(list(v)), "Python loop"),
+    ],
+)
+def test_the_stand_in_catches_a_planted_fault(forward, complaint, stand_in, monkeypatch):
+    faulty = dataclasses.replace(
+        RULES["Relu"], function=lambda on, x: Op(lambda v: forward(on.xp, v))
+    )
+    monkeypatch.setitem(RULES, "Relu", faulty)
+    with pytest.raises(onnx_si.ModelError, match=complaint):
+        onnx_si.SelectiveTest(autoencoder(), device="cuda").run(np.ones((8, 8)))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [],
+        ["--search=exhaustive"],
+        ["--method=sampled"],
+        ["--per-component", "--randomize=0.2", "--seed=0"],
+    ],
+)
+def test_the_command_on_the_stand_in(options, stand_in, cli, vae):
+    gpu, cpu = (
+        cli.rows("test", vae, onnx_si.example("anomalous.npy"), f"--device={d}", *options)[0]
+        for d in ("auto", "cpu")
+    )
+    assert (gpu["device"], cpu["device"]) == ("cuda", "cpu")
+    assert gpu["log10_pvalue"] == pytest.approx(cpu["log10_pvalue"], abs=1e-7)
+
+
+def test_pieces_stay_on_the_device_within_a_budget_from_its_free_memory(stand_in, vae, anomalous):
+    from onnx_si.ops import Pieces
+
+    test = onnx_si.SelectiveTest(vae, device="cuda")
+    plan = test.engine(anomalous.shape).plan
+    line = Pieces(
+        test.device.upload([0.0, 1.0]), test.device.upload([anomalous.ravel(), anomalous.T.ravel()])
+    )
+    before = dict(stand_in.transfers)
+    assert sum(map(len, plan.model(image=line))) > 100
+    assert stand_in.transfers == before
+    assert plan.budget == 2**30 // 2
+
+
+def test_without_a_gpu_auto_takes_the_cpu_and_cuda_says_what_is_missing(cli, vae, monkeypatch):
+    if not isinstance(real_gpu(), str):
+        pytest.skip("this machine has a GPU")
+    image = onnx_si.example("anomalous.npy")
+    assert cli.rows("test", vae, image)[0]["device"] == "cpu"
+    assert "needs an NVIDIA GPU with its driver" in cli.error("test", vae, image, "--device=cuda")
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert "the extra cuda12 or cuda13" in cli.error("test", vae, image, "--device=cuda")
