@@ -12,20 +12,25 @@ from keras import layers
 class Sampling(layers.Layer):
     def call(self, mean: Any, log_variance: Any) -> Any:
         divergence = tf.reduce_sum(mean**2 + tf.exp(log_variance) - log_variance - 1, axis=1) / 2
-        self.add_loss(tf.reduce_mean(divergence))
+        self.add_loss(data.KL_WEIGHT * tf.reduce_mean(divergence))
         return mean + tf.exp(log_variance / 2) * tf.random.normal(tf.shape(mean))
 
 
 def convolved(values: Any, *channels: int) -> Any:
     for count in channels:
-        values = layers.Conv2D(count, 3, padding="same", activation="relu")(values)
+        bias = keras.initializers.Constant(data.FIRST_BIAS)
+        values = layers.Conv2D(count, 3, padding="same", activation="relu", bias_initializer=bias)(
+            values
+        )
     return values
 
 
 def vae(size: int = data.SIZE) -> keras.Model:
     half, image = size // 2, keras.Input((size, size, 1), name="image")
     features = layers.Flatten()(convolved(layers.MaxPooling2D()(convolved(image, 4, 4)), 8, 8))
-    latent = Sampling()(layers.Dense(data.LATENT)(features), layers.Dense(data.LATENT)(features))
+    quiet = keras.initializers.Constant(data.FIRST_LOG_VARIANCE)
+    log_variance = layers.Dense(data.LATENT, bias_initializer=quiet)(features)
+    latent = Sampling()(layers.Dense(data.LATENT)(features), log_variance)
     planes = layers.Reshape((half, half, 8))(layers.Dense(8 * half * half)(latent))
     planes = convolved(layers.UpSampling2D()(convolved(planes, 8, 8)), 4)
     return keras.Model(image, layers.Conv2D(1, 3, padding="same")(planes))

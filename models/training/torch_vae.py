@@ -40,13 +40,18 @@ class Vae(nn.Module):
 def train() -> Vae:
     torch.manual_seed(0)
     model, images = Vae(), torch.from_numpy(data.normal_images())[:, None]
+    for layer in model.modules():
+        if isinstance(layer, nn.Conv2d | nn.Linear):
+            nn.init.xavier_uniform_(layer.weight)
+            nn.init.constant_(layer.get_parameter("bias"), data.FIRST_BIAS)
+    nn.init.constant_(model.log_variance.bias, data.FIRST_LOG_VARIANCE)
     optimiser = torch.optim.Adam(model.parameters())
     for _ in range(data.EPOCHS):
         for batch in images[torch.randperm(len(images))].split(data.BATCH):
             output, mean, log_variance = model(batch)
             divergence = (mean**2 + log_variance.exp() - log_variance - 1).sum() / 2
             optimiser.zero_grad()
-            ((((output - batch) ** 2).sum() + divergence) / len(batch)).backward()
+            ((((output - batch) ** 2).sum() + data.KL_WEIGHT * divergence) / len(batch)).backward()
             optimiser.step()
     return model.eval()
 
