@@ -1,5 +1,6 @@
 """Smoothing filters over the spatial axes."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -49,7 +50,9 @@ class Filter:
         weights = np.exp(-((np.arange(-radius, radius + 1) / self.sd) ** 2) / 2)
         kernels = np.meshgrid(*[weights / weights.sum()] * rank, indexing="ij", sparse=True)
         name = builder.node("Reshape", name, [grid[0], 1, *grid[1:]])
-        for kernel in [math.prod(kernels)] if self.size**rank <= FEW_TAPS else kernels:
-            pads = [length // 2 for length in np.shape(kernel)] * 2
+        for kernel in (
+            [functools.reduce(np.multiply, kernels)] if self.size**rank <= FEW_TAPS else kernels
+        ):
+            pads = [length // 2 for length in kernel.shape] * 2
             name = builder.node("Conv", name, np.expand_dims(kernel, (0, 1)), pads=pads)
         return builder.node("Reshape", name, [-1])

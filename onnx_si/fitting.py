@@ -82,7 +82,7 @@ def fit(
     ) / len(centred)
     centred -= shift.astype(np.float32)
     noise, shrinkage = shrunk_covariance(centred, shrinkage)
-    header = {name: test.settings.get(name) for name in (*FITTED, *RECORDED)} | {
+    header: dict[str, Any] = {name: test.settings.get(name) for name in (*FITTED, *RECORDED)} | {
         "threshold": float(f"{np.quantile(scores, quantile):.4g}"),
         "quantile": quantile,
         "shrinkage": shrinkage,

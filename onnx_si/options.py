@@ -206,8 +206,8 @@ def _checked(name: str, value: Any) -> Any:
         good, needed = spec.valid
         if not isinstance(value, number):
             needed = "a number" if spec.kind is float else "a whole number"
-        elif abs(value) < math.inf and good(spec.kind(value)):
-            return spec.kind(value)
+        elif -math.inf < (plain := spec.kind(value)) < math.inf and good(plain):
+            return plain
     elif isinstance(spec.kind, tuple) and value not in spec.kind:
         needed = f"one of {', '.join(spec.kind)}"
     elif spec.kind is bool:

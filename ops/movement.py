@@ -165,7 +165,7 @@ def gather(on: Context, x: Varying, indices: np.ndarray, *, axis: int = 0) -> Op
 
 @rule("GatherElements", "affine", limits="the indices are constant")
 def gather_elements(on: Context, x: Varying, indices: np.ndarray, *, axis: int = 0) -> Op:
-    where = list(np.indices(indices.shape))
+    where: list[Any] = list(np.indices(indices.shape))
     where[axis] = indices
     return _moved(on, x, positions(x)[tuple(where)])
 

@@ -60,7 +60,7 @@ def _sizes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The output's lengths and the scales, from whichever of the two the node gives."""
     if sizes is None or not sizes.size:
-        factors = np.asarray(scales, F)
+        factors: np.ndarray = np.asarray(scales, F)
         return (factors * lengths.astype(F)).astype(np.int64), factors
     factors = sizes.astype(F) / lengths.astype(F)
     if policy == "stretch":

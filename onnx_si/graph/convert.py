@@ -1,11 +1,11 @@
-"""Bring a model to the versions and the precision that onnxruntime runs."""
+"""Bring a model to the versions, the ops and the precision that onnxruntime runs."""
 
 import functools
 
 import numpy as np
 import onnx
 import onnx.version_converter
-from onnx import ModelProto, TensorProto, helper, numpy_helper
+from onnx import GraphProto, ModelProto, TensorProto, helper, numpy_helper
 
 from onnx_si.errors import ModelError, reported_as
 from onnx_si.graph import runtime, walk
@@ -66,6 +66,19 @@ def to_opset(model: ModelProto, target: int) -> ModelProto:
         if entry.domain in walk.STANDARD:
             entry.version = target
     return model
+
+
+def replace_erfc(graph: GraphProto) -> None:
+    """Keras's exact GELU leaves TensorFlow's Erfc in an export. It is `1 - Erf`."""
+    nodes = []
+    for node in graph.node:
+        nodes.append(node)
+        if node.op_type == "Erfc" and node.domain in walk.STANDARD:
+            output, erf, one = (f"{node.output[0]}{suffix}" for suffix in ("", "/erf", "/one"))
+            node.op_type, node.output[0] = "Erf", erf
+            graph.initializer.append(numpy_helper.from_array(np.ones((), np.float32), one))
+            nodes.append(helper.make_node("Sub", [one, erf], [output], f"{node.name}/complement"))
+    walk.refill(graph.node, nodes)
 
 
 def to_float32(model: ModelProto) -> dict[str, np.ndarray]:

@@ -12,10 +12,11 @@ from onnx_si.ops import RULES, Context, NoRule
 # These read only the shape or the type of the input at this position.
 BLIND = {"Shape": 0, "Size": 0, "EyeLike": 0, "CastLike": 1}
 
-# The shape of these ops' output can follow the values of a float input, at this position or later.
+# These ops' output shape can follow a float or boolean input, at this position or later. Any op's
+# can follow an integer input.
 SHAPE_FROM = {
     **dict.fromkeys(["NonZero", "Unique", "NonMaxSuppression", "Range"], 0),
-    **dict.fromkeys(["Resize", "Upsample", "OneHot"], 1),
+    **dict.fromkeys(["Resize", "Upsample", "OneHot", "Compress"], 1),
 }
 
 
@@ -41,7 +42,9 @@ def dependence(graph: GraphProto, values: dict[str, Any]) -> tuple[set[str], set
             or any(True for _ in walk.subgraphs(node))
             or node.domain not in walk.STANDARD
             or varying.intersection(node.input[SHAPE_FROM.get(node.op_type, len(node.input)) :])
-            or any(getattr(values[name], "dtype", None) != np.float32 for name in seen)
+            or any(
+                getattr(values[name], "dtype", None) not in (np.float32, np.bool_) for name in seen
+            )
         ):
             unsteady |= outputs
         elif node.op_type == "Mul" and any(

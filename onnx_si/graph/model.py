@@ -71,11 +71,13 @@ def read_model(
         graph = proto.graph
         outputs = {value.name: walk.declared_shape(value) for value in graph.output}
         walk.prune(graph, _candidates(graph, output, planar))
+        drawn = sampling.replace_normals(graph)
+        convert.replace_erfc(graph)
+        walk.prune(graph, [value.name for value in graph.output])  # The draws' seeds go too.
         refusals.check_nodes(graph.node, functools.partial(walk.literal, graph))
         image = compose.sole_input(graph)
         precision = TensorProto.DataType.Name(image.type.tensor_type.elem_type).lower()
         precise = convert.to_float32(proto)
-        drawn = sampling.replace_normals(graph)
         found = axes.read_input(graph, image)
         _forget_shapes(graph)
     return Model(

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import onnx
 from onnx import ModelProto, NodeProto
+from onnxruntime.capi.onnxruntime_pybind11_state import get_all_operator_schema
 
 from onnx_si import limits
 from onnx_si.errors import ModelError
 from onnx_si.graph import walk
 
 RANDOM = ("RandomUniform", "RandomUniformLike", "Bernoulli", "Multinomial")
-RUNTIME_DOMAINS = (*walk.STANDARD, "ai.onnx.ml", "com.microsoft", "com.microsoft.nchwc")
 POSITIVE = ("strides", "dilations", "kernel_shape", "group", "blocksize", "num_outputs")
 EVALUATE = "call model.eval() in PyTorch, or pass training=False in Keras, and export again"
 
@@ -26,16 +26,24 @@ def check_nodes(nodes: Iterable[NodeProto], value_of: Lookup) -> None:
             raise ModelError(f"{walk.describe(node)} {problem}")
 
 
+def _is_known(node: NodeProto) -> bool:
+    domain = "" if node.domain in walk.STANDARD else node.domain
+    if onnx.defs.has(node.op_type, domain):
+        return True
+    return any((s.domain, s.name) == (domain, node.op_type) for s in get_all_operator_schema())
+
+
 def _problem(node: NodeProto, value_of: Lookup) -> str | None:
-    if node.domain not in RUNTIME_DOMAINS:
-        return (
-            f"is a custom op of the domain {node.domain!r}, which onnxruntime cannot run; "
-            "export that layer as standard ONNX ops"
-        )
-    if node.op_type in RANDOM:
+    if node.op_type in RANDOM or node.op_type.startswith("StatelessRandom"):
         return (
             "is random, so the image alone does not fix the region; export the model with that "
             "sampling replaced by its mean"
+        )
+    if not _is_known(node):
+        return (
+            f"is a custom op of the domain {node.domain or 'ai.onnx'!r}, which onnxruntime "
+            "cannot run; "
+            "export that layer as standard ONNX ops"
         )
     given = {attribute.name: attribute for attribute in node.attribute}
     if node.op_type == "BatchNormalization":

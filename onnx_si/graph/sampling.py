@@ -3,11 +3,13 @@
 from collections.abc import Collection
 
 import numpy as np
-from onnx import GraphProto, NodeProto, helper, numpy_helper
+from onnx import GraphProto, NodeProto, TensorProto, helper, numpy_helper
 
 from onnx_si.graph import walk
 
-NORMAL = ("RandomNormal", "RandomNormalLike")
+# `keras.random.normal` leaves this TensorFlow op in an export. Its first input is the shape.
+FROM_KERAS = "StatelessRandomNormalV2"
+NORMAL = ("RandomNormal", "RandomNormalLike", FROM_KERAS)
 
 
 def _filled_like(node: NodeProto, like: str, value: float) -> list[NodeProto]:
@@ -36,6 +38,12 @@ def replace_normals(graph: GraphProto) -> list[str]:
             given = walk.attributes(node)
             if node.op_type == "RandomNormalLike":
                 nodes += _filled_like(node, node.input[0], given.get("mean", 0.0))
+            elif node.op_type == FROM_KERAS:
+                shape = f"{node.output[0]}/shape"
+                nodes += [
+                    helper.make_node("Cast", node.input[:1], [shape], shape, to=TensorProto.INT64),
+                    helper.make_node("ConstantOfShape", [shape], node.output, node.name),
+                ]
             else:
                 mean = np.broadcast_to(np.float32(given.get("mean", 0.0)), given["shape"])
                 value = numpy_helper.from_array(mean)

@@ -21,7 +21,7 @@ def shrunk_covariance(centred: np.ndarray, shrinkage: float | None) -> tuple[Low
     factors = centred[:0] if shrinkage == 1 else centred
     if len(factors) > (size := centred[0].size):  # More images than pixels add no rank.
         triangle = np.linalg.qr(factors.reshape(count, size).astype(np.float64), mode="r")
-        factors = triangle.astype(np.float32).reshape(size, *centred.shape[1:])
+        factors = np.asarray(triangle, np.float32).reshape(size, *centred.shape[1:])
     diagonal = np.reshape(widening * shrinkage * variances, centred.shape[1:])
     return LowRank(factors, diagonal), shrinkage
 

@@ -32,7 +32,7 @@ def picture(
     else:
         _planes(grid[0].subgridspec(1, 3).subplots(), row, image, output, score, region)
     if tested:
-        whole, near = grid[1].subgridspec(1, 2).subplots()
+        whole, near = np.ravel(np.array(grid[1].subgridspec(1, 2).subplots()))
         _whole_line(whole, row)
         _near_statistic(near, row)
     return figure
@@ -117,7 +117,7 @@ def _planes(
             axis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def _outline(inside: np.ndarray) -> list[Any]:
+def _outline(inside: Any) -> list[Any]:
     """The pixel edges between the region and the rest."""
     padded = np.pad(inside, 1)
     across = [
