@@ -214,6 +214,25 @@ def test_sampling_goes_with_its_variance_even_where_that_overflows():
     assert {"Exp", "Sqrt", "RandomNormalLike"} <= onnx_si.inspect(model)["removed"]["ops"].keys()
 
 
+def test_the_tensorflow_ops_that_keras_leaves_in_an_export():
+    def middle(graph, x):
+        shape = graph.op("Cast", graph.op("Shape", x), to=TensorProto.INT32)
+        key = graph.op("StatelessRandomGetKeyCounter", [1, 2])
+        drawn = graph.op("Add", x, graph.op("StatelessRandomNormalV2", shape, key, key, 3))
+        return graph.op("Erfc", drawn)
+
+    plain = run(autoencoder(middle=lambda g, x: g.op("Sub", 1.0, g.op("Erf", x))))
+    assert_as_plain(autoencoder(middle=middle), plain=plain, method="approximated")
+
+
+def test_a_comparison_in_the_variance_branch_does_not_keep_it():
+    def middle(graph, x):
+        spread = graph.op("Where", graph.op("Greater", x, 20.0), x, graph.op("Softplus", x))
+        return graph.op("Add", x, graph.op("Mul", graph.op("RandomNormalLike", spread), spread))
+
+    assert_as_plain(autoencoder(middle=middle))
+
+
 def test_a_draw_is_replaced_by_its_own_mean():
     drawn = autoencoder(middle=lambda g, x: g.op("Mul", x, g.op("RandomNormalLike", x, mean=0.5)))
     assert_as_plain(drawn, plain=run(autoencoder(middle=lambda g, x: g.op("Mul", x, 0.5))))
@@ -308,6 +327,7 @@ def counted(graph, x):
         recurrent,
         counted,
         lambda g, x: g.op("Softmax", x, name="culprit"),
+        lambda g, x: g.op("QuickGelu", x, domain="com.microsoft", name="culprit"),
         lambda g, x: g.op("Floor", x, name="culprit"),
         lambda g, x: g.op("InstanceNormalization", x, np.ones(4), np.zeros(4), name="culprit"),
         lambda g, x: g.op("Div", x, g.op("Add", x, 1.0), name="culprit"),

@@ -49,7 +49,7 @@ MIDDLES = {
         lambda g, x: g.op("Warp", x, domain="my.lab", name="it"),
         "'it' (Warp) is a custom op of the domain 'my.lab', which onnxruntime cannot run; export",
     ),
-    "unknown": (lambda g, x: g.op("Warp", x, name="it"), "Warp"),
+    "unknown": (lambda g, x: g.op("Warp", x, name="it"), "'it' (Warp) is a custom op"),
     "not finite": (
         lambda g, x: g.op("Log", g.op("Sub", x, 50.0), name="it"),
         "from node 'it' (Log) on; check its weights",
