@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import onnx
@@ -93,7 +94,7 @@ def _plain_example(folder: Path) -> Path:
             node.input[1] = "planes"
         elif node.op_type == "Resize":
             inputs = [node.input[0], "copy", "no bias"]
-            window = {"kernel_shape": [2, 2], "strides": [2, 2], "pads": [0] * 4}
+            window: dict[str, Any] = {"kernel_shape": [2, 2], "strides": [2, 2], "pads": [0] * 4}
             node.CopyFrom(helper.make_node("ConvTranspose", inputs, node.output, **window))
     walk.prune(graph, ["reconstruction"])
     onnx.save(model, folder / "example_16.onnx")
@@ -101,11 +102,12 @@ def _plain_example(folder: Path) -> Path:
 
 
 def against_peer(corpus: Path | None, folder: Path) -> Iterator[Case]:
+    """Twenty images a model, or six where si4onnx takes over a minute on each."""
     if corpus is None:
         yield synthetic(_plain_example(folder), 16, 20)
         yield untrained(folder, 64, 6)
         return
     yield synthetic(corpus / "models/paper_16_plain.onnx", 16, 20)
-    yield synthetic(corpus / "models/paper_64_plain.onnx", 64, 20)
+    yield synthetic(corpus / "models/paper_64_plain.onnx", 64, 6)
     yield brain(corpus, "brain_64_plain", 64, 20)
     yield brain(corpus, "brain_128_plain", 128, 6)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from onnx import ModelProto, TensorProto, helper, numpy_helper
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
 
 def convolutional_vae(size: int, latent: int = 64) -> ModelProto:
@@ -12,7 +12,8 @@ def convolutional_vae(size: int, latent: int = 64) -> ModelProto:
     He's initialisation keeps the activations' scale, so the ReLUs bend as often as trained ones.
     """
     rng = np.random.default_rng(size)
-    nodes, weights = [], []
+    nodes: list[NodeProto] = []
+    weights: list[TensorProto] = []
 
     def add(op: str, *constants: np.ndarray, **attributes: Any) -> None:
         names = [f"w{len(weights) + i}" for i in range(len(constants))]

@@ -17,7 +17,8 @@ from si4onnx.operators import Abs, AverageFilter, InputDiff
 
 def timed(peer: Any, image: torch.Tensor, variance: float, cap: float) -> dict[str, Any]:
     """One search with the default settings, and the pieces it saw until it ended or hit `cap`."""
-    searched, truncation = [], []
+    searched: list[Any] = []
+    truncation: list[Any] = []
 
     def watched(a: Any, b: Any, z: float) -> Any:
         if time.perf_counter() - start > cap:

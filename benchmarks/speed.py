@@ -74,9 +74,13 @@ def compare(case: cases.Case, python: Path, folder: Path, cap: float) -> dict[st
                 }
             )
             click.echo(f"{case.model.stem} {json.dumps(rows[-1])}", err=True)
+    return summarised(case.model.stem, rows)
+
+
+def summarised(name: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
     mean = {key: statistics.fmean(row[key] for row in rows) for key in rows[0]}
     return {
-        "model": case.model.stem,
+        "model": name,
         "images": len(rows),
         "si4onnx s": mean["peer"],
         "capped": sum(row["capped"] for row in rows),
@@ -111,13 +115,17 @@ def plot(rows: list[dict[str, Any]]) -> Figure:
 @click.command(help=__doc__)
 @click.option("--corpus", type=click.Path(exists=True, path_type=Path), help="[our own models]")
 @click.option("--peer", "environment", default=".venv-si4onnx", type=click.Path(path_type=Path))
-@click.option("--cap", default=360.0, help="Stop si4onnx after this many seconds on an image.")
+@click.option("--cap", default=300.0, help="Stop si4onnx after this many seconds on an image.")
 @click.option("--plot", "picture", default="build/speed.png", type=click.Path(path_type=Path))
-def main(corpus: Path | None, environment: Path, cap: float, picture: Path) -> None:
+@click.option("--only", multiple=True, help="Time only this model. May be repeated.")
+def main(
+    corpus: Path | None, environment: Path, cap: float, picture: Path, only: tuple[str, ...]
+) -> None:
     python = peer_python(environment)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        rows = [compare(case, python, folder, cap) for case in cases.against_peer(corpus, folder)]
+        chosen = (c for c in cases.against_peer(corpus, folder) if not only or c.model.stem in only)
+        rows = [compare(case, python, folder, cap) for case in chosen]
     click.echo(f"{measure.machine()}\n\n{measure.table(rows)}\n")
     click.echo(f"Geometric mean: {statistics.geometric_mean(row['ratio'] for row in rows):,.0f}x")
     picture.parent.mkdir(parents=True, exist_ok=True)
