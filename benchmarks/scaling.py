@@ -44,7 +44,7 @@ def _small_model(corpus: Path | None) -> Path:
 
 def sizes(corpus: Path | None, folder: Path) -> Rows:
     for size in 64, 128, 256, 512:
-        case = cases.untrained(folder, size, 6)
+        case = cases.untrained(folder, size, 4)
         times, peak = _tested(case, folder)
         forward = measure.forward_seconds(case.model, case.images[0])
         mean = statistics.fmean(times)

@@ -13,8 +13,13 @@ from onnx_si.calibration import square
 
 Rows = Iterator[dict[str, Any]]
 
-# Thresholds near those of the corpus's own cases, at which null images have a region.
-OTHER_MODELS = {"torch_conv_vae": 0.1, "torch_silu": 0.08, "torch_attention": 0.1, "torch_vq": 0.3}
+# Thresholds a little under the usual largest score of a null image.
+OTHER_MODELS = {
+    "torch_conv_vae": 0.14,
+    "torch_silu": 0.18,
+    "torch_attention": 0.17,
+    "torch_vq": 0.17,
+}
 
 
 def _pvalues(case: cases.Case, **options: Any) -> np.ndarray:
@@ -100,9 +105,10 @@ def mri(corpus: Path) -> Rows:
         "profile, neighbors:3": fitted | {"contrast": "neighbors:3"},
         "profile, randomize 0.25": fitted | {"randomize": 0.25, "seed": 0},
     }
-    for name, options in settings.items():
+    for position, (name, options) in enumerate(settings.items()):
+        step = 1 if position < 2 else 4  # The attempts at more power take every fourth slice.
         null, power = (
-            onnx_si.calibrate(model, images, threshold=0.2, **options)
+            onnx_si.calibrate(model, images[::step], threshold=0.2, **options)
             for images in (healthy, tumours)
         )
         yield {

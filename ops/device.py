@@ -24,7 +24,7 @@ class Device:
 
     def memory_budget(self) -> int:
         """The bytes that the pieces of one search may take, unless the user says otherwise."""
-        return 2**29
+        return 2**30
 
     def upload(self, array: Any, dtype: type = np.float64) -> Array:
         return self.xp.asarray(np.asarray(array, dtype=dtype, order="C"))
