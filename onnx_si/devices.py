@@ -1,8 +1,10 @@
 """Choose the device, and keep the libraries' threads within the cores given."""
 
 import contextlib
+import ctypes
 import functools
 import os
+import sys
 from typing import Any
 
 import threadpoolctl
@@ -16,9 +18,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _has_driver() -> bool:
+    """Importing CuPy takes longer than a small test, and is in vain without NVIDIA's driver."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
 def choose_device(name: str, threads: int) -> Device:
     """CuPy imports without a driver and fails only at first use, so `auto` must try one."""
-    if name == "cpu":
+    if name == "cpu" or (name == "auto" and "cupy" not in sys.modules and not _has_driver()):
         return fastest_cpu(threads)
     try:
         from onnx_si.ops.kernels.cuda import Cuda

@@ -16,6 +16,9 @@ from onnx_si.stats.intervals import Interval
 from onnx_si.stats.line import Line
 from onnx_si.stats.noise import Noise
 
+# This many standard errors out, the law given the selection is narrower than float64 resolves.
+FARTHEST = 1e7
+
 
 @dataclass(frozen=True)
 class Observation:
@@ -98,6 +101,11 @@ class Hypotheses:
         a = seen.seen - b * on_seen
         null = self.null if isinstance(self.null, float) else float(np.vdot(eta, self.null))
         line = Line(a.ravel(), b.ravel(), null, math.sqrt(variance * (1 + seen.gamma)))
+        if not abs(on_seen - null) < FARTHEST * line.sd:
+            raise InputError(
+                f"the statistic is over {FARTHEST:.0e} standard errors from its null value, too "
+                "far to compute with; check the noise level and the image's scale"
+            )
         low, high = line.span(on_seen)
         if self.contrast.kind == "max":
             first, last = contrasts.while_largest(a, b, pixels, region)

@@ -77,8 +77,8 @@ class Layout:
 class ImageSpec:
     """The images that a model takes: its input's axes, less the batch and those of length 1.
 
-    `known` says that the graph or the declared shape settles `channel_axis`. `flat` says that
-    the model takes a vector, which an array may give unflattened.
+    `known` says that the graph or the declared shape settles `channel_axis`; if not, it is the one
+    short end, if any. `flat` says that the model takes a vector, which may come unflattened.
     """
 
     dims: tuple[int | None, ...]
@@ -91,7 +91,7 @@ class ImageSpec:
         shape = squeezed(shape)
         if self.flat:
             return math.prod(shape) == self.dims[0]
-        return self._takes(shape) or bool(self.known and self._channel_axes(shape))
+        return self._takes(shape) or bool(self._channel_axes(shape))
 
     def is_stack(self, shape: Shape, hint: str | None = None) -> bool:
         """Whether an array of `shape` holds an image at each index of its first axis."""
@@ -112,7 +112,7 @@ class ImageSpec:
         axes = squeezed(shape)
         if not axes or 0 in axes or not self.fits(shape):
             raise self.mismatch(shape)
-        if not self.known:
+        if self.flat or (not self.known and self._takes(axes)):
             axis = _unguided(axes, hint)
             return Layout(shape, axis, axis, _flat_doubt(axes, hint))
         if self.channel_axis is None:
@@ -152,13 +152,18 @@ class ImageSpec:
         return options
 
 
+def short_ends(dims: tuple[int | None, ...]) -> list[int]:
+    """Of the first and the last axis, those short enough to be taken for channels."""
+    return [end for end in (0, -1) if (dims[end] or math.inf) <= MOST_CHANNELS]
+
+
 def _unguided(shape: Shape, hint: str | None) -> int | None:
     """The channel axis of an array for a model whose graph does not show one."""
     if len(shape) == 1:
         return None
     if hint is not None:
         return LAYOUTS[hint]
-    short = [end for end in (0, -1) if shape[end] <= MOST_CHANNELS]
+    short = short_ends(shape)
     if len(short) == 1:
         return short[0]
     if len(shape) == 2 and not short:

@@ -202,12 +202,13 @@ def test_a_wrong_option_is_named(vae, options, cause):
         ({"covariance": -np.ones((16, 16))}, "negative"),
         ({"covariance": np.zeros((16, 16))}, "no variance"),
         ({"covariance": np.triu(np.ones((256, 256)))}, "not symmetric"),
+        ({"sigma": 1e-140}, "standard errors from its null value"),
         ({"mask": np.ones((8, 8))}, "expected 16 x 16, received 8 x 8"),
         ({"mask": np.zeros((16, 16))}, "no non-zero pixel"),
         ({"reference": np.full((16, 16), np.nan)}, "NaN"),
     ],
 )
-def test_a_wrong_companion_array_is_named(vae, anomalous, options, cause):
+def test_an_assumption_that_cannot_hold_is_named(vae, anomalous, options, cause):
     with pytest.raises(InputError, match=cause):
         SelectiveTest(vae, **options).run(anomalous)
 
@@ -237,5 +238,6 @@ def test_a_plain_test_loads_no_heavy_library(vae):
         "PIL",
         "scipy.stats",
         "scipy.optimize",
+        "cupy",
         "loky",
     }

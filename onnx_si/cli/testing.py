@@ -73,6 +73,8 @@ def command(
         _check_same(earlier, test, csv)
     inputs = common.Inputs(test, images)
     inputs.protect(csv, report, plot, save_region)
+    if folder := next((name for name in (csv, report) if name and Path(name).is_dir()), None):
+        raise OptionError(f"{folder} is a folder; --csv and --report each take a file's name")
     found = test.reader.many(images)
     first = list(itertools.islice(found, 2))
     single = len(first) == 1

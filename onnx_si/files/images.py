@@ -136,8 +136,7 @@ class Reader:
         if values.shape[-1] == 1:
             values = values[..., 0]
         elif not self.spec.flat:
-            first = not self.spec.known and not self.spec.fits(values.shape[stack:])
-            hint = "channels-first" if first else "channels-last"
+            hint = "channels-last"
         elif (hint := self.options.layout) is None:
             raise InputError(
                 f"the model's flat input could hold a picture's channels first or last; {ASK}"
@@ -151,9 +150,7 @@ class Reader:
         """Whether (..., channels) is one image. Colour is never taken for a spatial axis."""
         if shape[-1] > 1 and self.spec.known and self.spec.channel_axis is None:
             return False
-        return self.spec.fits(shape) or (
-            not self.spec.known and self.spec.fits((shape[-1], *shape[:-1]))
-        )
+        return self.spec.fits(shape)
 
     def _channel(self, values: np.ndarray, axis: int | None) -> np.ndarray:
         count, channel = 1 if axis is None else values.shape[axis], self.options.channel or 0

@@ -7,7 +7,7 @@ from onnx import GraphProto, NodeProto, TensorProto, ValueInfoProto
 
 from onnx_si.errors import ModelError, describe_shape
 from onnx_si.graph import walk
-from onnx_si.layout import ImageSpec, Shape, squeezed
+from onnx_si.layout import ImageSpec, Shape, short_ends, squeezed
 
 # These take (batch, channels, *spatial).
 SPATIAL = ("Conv", "ConvTranspose", "MaxPool", "AveragePool", "ConvInteger", "QLinearConv")
@@ -105,6 +105,8 @@ def read_input(graph: GraphProto, value: ValueInfoProto) -> Input:
     flat = seen is None and len(kept) == 1 and kept[0] is not None
     known = not flat and (seen is not None or 1 in (dims[0], dims[-1]) or len(kept) == 1)
     place = None if axis is None or dims[axis] == 1 else sum(n != 1 for n in dims[:axis])
+    if not known and len(kept) > 1 and len(ends := short_ends(kept)) == 1:
+        place = ends[0] % len(kept)
     spec = ImageSpec(kept, place if len(kept) > 1 else None, known, flat)
     return Input(value.name, batched, declared[0] if batched else 1, tuple(dims), spec)
 

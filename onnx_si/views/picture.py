@@ -108,7 +108,10 @@ def _planes(
     for panel in axes[0], axes[2]:
         panel.add_collection(
             LineCollection(
-                _outline(region.any(axis=0)), colors=REGION, linewidths=1.8, capstyle="projecting"
+                _outline(region.any(axis=0)),
+                colors=REGION,
+                linewidths=min(max(90 / max(image.shape), 0.6), 1.8),
+                capstyle="projecting",
             ),
             autolim=False,
         )
@@ -189,7 +192,7 @@ def _near_statistic(panel: Axes, row: Row) -> None:
     if not gamma and len(truncation) > 1:
         own = conditional_law(t, sd, IntervalSet(((low, high),)), None)
         share = own.log_above(low, null) - law.log_above(-math.inf, null)
-        title += f" (this interval: {text.from_log10(share / math.log(10))} of the mass)"
+        title += f" (share of mass here: {text.from_log10(share / math.log(10))})"
     panel.set(xlabel="statistic", ylim=(0, 1.5), yticks=[], title=title)
     panel.xaxis.set_major_locator(MaxNLocator(4))
     panel.ticklabel_format(axis="x", useOffset=False)

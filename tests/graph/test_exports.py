@@ -118,6 +118,14 @@ def test_input_and_output_in_any_layout(given, output):
         )
 
 
+def test_a_dense_model_of_colour_images_takes_either_layout():
+    graph = Graph((1, 3, 6, 8))
+    graph.op("MatMul", graph.op("Flatten", "x"), graph.weights(144, 144, scale=0.1))
+    plain = run(graph.model(), COLOUR)
+    assert plain.pvalue == pytest.approx(by_brute_force(graph.model(), COLOUR, (1, 2)), abs=1e-4)
+    assert_as_plain(graph.model(), np.moveaxis(COLOUR, 0, -1), plain)
+
+
 def test_a_cube_takes_its_output_layout_from_the_graph():
     cube = 2 * np.random.default_rng(0).standard_normal((3, 3, 3))
     plain = run(autoencoder((1, 3, 3, 3)), cube)
