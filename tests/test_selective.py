@@ -76,6 +76,15 @@ def test_a_segmentation_map_flags_every_channel_of_a_pixel():
     assert result.pvalue == pytest.approx(expected, abs=1e-4)
 
 
+def test_a_sampled_map_keeps_its_precision_on_images_of_a_large_scale():
+    model = autoencoder((1, 3, 6, 8), before=lambda g, x: g.op("Sub", x, 1000.0))
+    exact, sampled = (
+        SelectiveTest(model, score="output", threshold=0.3, method=m).run(COLOUR + 1000)
+        for m in ("auto", "sampled")
+    )
+    np.testing.assert_allclose(sampled.intervals, exact.intervals, atol=2e-4)
+
+
 def test_each_contrast_has_its_statistic(vae, anomalous):
     x = anomalous.astype(float)
     region, blurred = (

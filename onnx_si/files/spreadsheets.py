@@ -18,6 +18,8 @@ NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 DATA = re.compile(r"[+-]?([.,]?\d[\d.,eE+-]*\S?|nan|inf|infinity)|na|n/a|null|#\S+[!?]|#n/a", re.I)
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 TWO_INTEGERS = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
+# East Asian keyboards type full-width forms, and word processors a true minus sign.
+TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -28,7 +30,7 @@ MARKS = [
 
 def read_csv(path: Path) -> list[Stored]:
     limits.TEXT_BYTES.check(path.stat().st_size, str(path))
-    text = _decoded(path.read_bytes()).replace("\N{MINUS SIGN}", "-").rstrip("\x1a")
+    text = _decoded(path.read_bytes()).translate(TO_ASCII).rstrip("\x1a")
     lines = io.StringIO(text, newline=None).read().split("\n")
     delimiter = _delimiter(lines)
     rows = _cells(lines, delimiter)
@@ -38,6 +40,15 @@ def read_csv(path: Path) -> list[Stored]:
     if len(rows) > 1 and _is_numbering(rows):
         header, rows = rows[0][1], rows[1:]
         notes = ("a table's first row counts its columns, so it is read as a header",)
+    if (
+        len(header) == 1
+        and rows
+        and len(rows[0][1]) == 1
+        and re.search(r"\d[.,]\d+\W*$", header[0])
+    ):
+        raise ValueError(
+            f"{header[0]!r} could be a header or the first value; reword or correct it"
+        )
     if not rows:
         raise ValueError("it has no row of numbers")
     if (

@@ -25,7 +25,8 @@ SLACK = 2.0
 # A doubtful stretch of about this many pieces costs less to propagate than to survey again.
 FEW_PIECES = 10.0
 
-# The scores' float32 noise, relative to the size of the image. No refinement can get below it.
+# The scores' float32 noise, which no refinement can get below. It is relative to the size of the
+# image for a residual, and to their own for the model's output.
 NOISE = 4 * float(np.finfo(np.float32).eps)
 
 # The sampled method believes a cell to be inside only if it is this narrow: a share of the
@@ -65,6 +66,7 @@ class Survey:
         self.span = tuple((end - line.null) / line.sd for end in span)
         self.batch = max(budget // (200 * line.a.size), 1)  # A cell takes 25 arrays of scores.
         self.known: dict[float, Array] = {}
+        self.residual = any("image" in step.inputs for step in event.score.steps)
         self.start = float(np.abs(line.a + line.b * line.null).max())
         self.speed = float(np.abs(line.b).max()) * line.sd
 
@@ -148,13 +150,14 @@ class Survey:
             if not math.isfinite(worst):  # Only beyond the span: within it, `scores` raises.
                 yield Verdict(cell, IntervalSet((cell,)), IntervalSet(), None)
                 continue
-            noise = NOISE * (self.start + self.speed * max(-cell[0], cell[1]))
+            grain = NOISE * (self.start + self.speed * max(-cell[0], cell[1]))
+            noise = grain if self.residual else NOISE * float(abs(values).max())
             slack = SLACK * worst + noise
             event, pixels = self.event.deciding(values, slack)
             values, z = xp.take(values, pixels, axis=1), np.array(points)
             halves = z[:-1], z[1:], values[:-1], values[1:]
             if possible := event.holds(*halves, slack):
-                final = worst <= noise or (cell[1] - cell[0]) * self.speed <= noise / 4
+                final = worst <= noise or (cell[1] - cell[0]) * self.speed <= grain / 4
                 yield Verdict(
                     cell,
                     _snapped(possible, cell, outward=1),

@@ -35,7 +35,6 @@ def qq_plot(found: Calibration) -> Figure:
     panel.set(
         xlabel="uniform quantile",
         ylabel="p-value",
-        aspect="equal",
         title=f"{found.tested:,} images with a region, level {found.alpha:g}",
     )
     figure.legend(loc="outside lower center", ncols=2, fontsize="small", frameon=False)

@@ -168,6 +168,7 @@ def test_masks_references_and_covariances_come_through_the_same_reader():
         ("a,b\n1,5\n2,25\n", [[1, 5], [2, 25]]),
         (",a,b\n0,0.5,7\n1,2e-3,8\n", [[0.5, 7], [0.002, 8]]),
         ("\N{MINUS SIGN}1.5,2\n", [[-1.5, 2]]),
+        ("\uff11\uff0e\uff15\n2.5\n", [[1.5], [2.5]]),
         ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
     ],
 )
@@ -186,6 +187,7 @@ def test_a_table_reads_as_it_is_meant(text, expected):
         ("1.0,,2.0\n", "column 2"),
         ("NaN\n1.0\n", "line 1, column 1: 'NaN'"),
         ("1.O\n1.0\n", "line 1, column 1: '1.O'"),
+        ("about 0.5\n1.0\n", "could be a header or the first value"),
         ("a,b\n", "no row of numbers"),
     ],
 )
