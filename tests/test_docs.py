@@ -1,0 +1,73 @@
+"""The manual's commands run, and its tables cover the code."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import numpy as np
+import pytest
+
+import onnx_si
+from onnx_si import limits
+from onnx_si.cli.main import main
+from onnx_si.files.table import read_rows
+from onnx_si.result import RESULT_KEYS
+from tests.conftest import ROOT
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text("utf-8")
+
+
+def blocks(name, language):
+    return "".join(re.findall(rf"```{language}\n(.*?)```", page(name), re.DOTALL))
+
+
+def test_the_tutorial_runs_and_finds_a_spot(tmp_path):
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    command = ["bash", "-euc", blocks("tutorial.md", "sh")]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "No sign of too many rejections" in done.stdout
+    rows = list(read_rows(tmp_path / "results.csv"))
+    best = min((row for row in rows if row["pvalue"] is not None), key=lambda row: row["pvalue"])
+    assert best["pvalue"] < 1e-4
+    assert np.load(tmp_path / f"regions/{Path(best['image']).stem}-region.npy")[5:10, 4:9].all()
+    assert (tmp_path / "report.html").read_text().count("<img") == len(rows) == 6
+
+
+def test_the_python_example_runs(capsys):
+    exec(blocks("reference.md", "python"), {})
+    assert float(capsys.readouterr().out.split()[0]) < 0.05
+
+
+def test_the_reference_has_every_option_key_and_name():
+    flags = [
+        o.opts[-1] for c in main.commands.values() for o in c.params if isinstance(o, click.Option)
+    ]
+    names = [*flags, *main.commands, *RESULT_KEYS, *set(onnx_si.__all__) - {"__version__"}]
+    assert [n for n in names if not re.search(rf"[` ]{n}[` (]", page("reference.md"))] == []
+
+
+def test_the_limits_are_those_documented():
+    rows = [
+        f"| {x.name} | {x.most:,} |" for x in vars(limits).values() if isinstance(x, limits.Limit)
+    ]
+    assert re.findall(r"^\|.*\d \|$", page("limits.md"), re.MULTILINE) == rows
+
+
+@pytest.mark.parametrize(
+    "path", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(path):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
+        linked = path.parent / target if target else path
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
