@@ -101,15 +101,29 @@ class Survey:
 
         Cells close in on a jump as on any other end, by halving. `through` is one more grid point.
         """
-        found: list[Interval] = []
         cells = first_cells(max(-self.span[0], self.span[1]), parts)
         if through is not None:
             edges = sorted(
                 {(through - self.line.null) / self.line.sd, *(e for c in cells for e in c)}
             )
             cells = list(zip(edges, edges[1:]))
+        found: list[Interval] = []
+        tried: set[float] = set()
+        while cells:
+            inside = self._resolve(cells, found) - tried
+            tried |= inside
+            # A set cannot end at a point that is well inside it: a wider cell cut too close there.
+            for low, high in IntervalSet.of(found):
+                cells += [(low - TRUSTED_NEAR, low)] if low in inside else []
+                cells += [(high, high + TRUSTED_NEAR)] if high in inside else []
+        return self._in_z(found)
+
+    def _resolve(self, cells: list[Interval], found: list[Interval]) -> set[float]:
+        """Empty `cells` into `found`, and return the grid points that proved well inside."""
+        inside: set[float] = set()
         for verdict in self._verdicts(cells):
             low, high = verdict.cell
+            inside.update(end for end in verdict.cell if end in verdict.certain)
             if high - low > max(TRUSTED_NEAR, TRUSTED_FAR * min(abs(low), abs(high))):
                 doubts = verdict.possible
             elif verdict.likely is not None:
@@ -120,7 +134,7 @@ class Survey:
                 doubts = verdict.possible - verdict.certain
             for doubt in doubts:
                 cells += _smaller(doubt, verdict.cell)
-        return self._in_z(found)
+        return inside
 
     def _in_z(self, cells: list[Interval]) -> IntervalSet:
         null, sd = self.line.null, self.line.sd

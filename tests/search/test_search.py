@@ -118,6 +118,27 @@ def test_a_kept_cell_grows_until_it_holds_its_whole_interval(vae, anomalous, mon
     )
 
 
+def test_the_sampled_method_reopens_an_end_that_a_wide_cell_cut_too_close(vae, monkeypatch):
+    exact, sampled = (
+        onnx_si.SelectiveTest(vae, threshold=0.7, method=m) for m in ("auto", "sampled")
+    )
+    expected = [exact.run(image).intervals for image in images(12)]
+    snapped = survey._snapped
+
+    def too_close(intervals, cell, outward):
+        if outward > 0 and cell[1] - cell[0] > survey.TRUSTED_NEAR:
+            intervals = IntervalSet.of(
+                (low, high if high == cell[1] else high - (high - low) / 5)
+                for low, high in intervals
+            )
+        return snapped(intervals, cell, outward)
+
+    monkeypatch.setattr(survey, "_snapped", too_close)
+    for image, intervals in zip(images(12), expected):
+        if not (result := sampled.run(image)).fallback:
+            np.testing.assert_allclose(result.intervals, intervals, atol=1e-4)
+
+
 def test_the_over_conditioned_pvalue_is_that_of_the_activation_pattern():
     from scipy.stats import norm
 
