@@ -42,6 +42,11 @@ def _small_model(corpus: Path | None) -> Path:
     return corpus / "models/paper_16.onnx" if corpus else onnx_si.example("vae_keras.onnx")
 
 
+def _large_anomaly(folder: Path) -> cases.Case:
+    case = cases.untrained(folder, 512, 2)
+    return cases.Case(case.model, case.images[1])
+
+
 def sizes(corpus: Path | None, folder: Path) -> Rows:
     for size in 64, 128, 256, 512:
         case = cases.untrained(folder, size, 4)
@@ -58,7 +63,7 @@ def sizes(corpus: Path | None, folder: Path) -> Rows:
 
 
 def memory(corpus: Path | None, folder: Path) -> Rows:
-    large = cases.untrained(folder, 512, 2)
+    large = _large_anomaly(folder)
     np.save(
         folder / "normal.npy", np.random.default_rng(0).standard_normal((200, 512, 512), np.float32)
     )
@@ -80,7 +85,7 @@ def memory(corpus: Path | None, folder: Path) -> Rows:
         if corpus
         else cases.untrained(folder, 128, 2)
     )
-    slice_ = cases.Case(middle.model, middle.images[1], middle.threshold)
+    slice_ = cases.Case(middle.model, middle.images[0], middle.threshold)
     for name, case, options in (
         ("512 x 512, --profile", large, [f"--profile={profile}"]),
         ("512 x 512, --ar1 0.25", large, ["--ar1=0.25"]),
@@ -95,12 +100,11 @@ def memory(corpus: Path | None, folder: Path) -> Rows:
 
 
 def threads(corpus: Path | None, folder: Path) -> Rows:
-    case = cases.untrained(folder, 512, 2)
-    single = cases.Case(case.model, case.images[0])
+    single = _large_anomaly(folder)
     for jobs in 1, 2:
         yield {
             "cores": jobs,
-            "seconds": min(_tested(single, folder, jobs=jobs)[0][0] for _ in range(3)),
+            "seconds": min(_tested(single, folder, jobs=jobs)[0][0] for _ in range(2)),
         }
 
 
