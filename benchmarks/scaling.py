@@ -23,8 +23,8 @@ Rows = Iterator[dict[str, Any]]
 
 def _tested(
     case: cases.Case, folder: Path, *options: Any, jobs: int = 1
-) -> tuple[list[float], float]:
-    """Each image's seconds, without the model's preparation, and the command's peak memory."""
+) -> tuple[list[dict[str, Any]], float]:
+    """The tested images' results, and the command's peak memory."""
     np.save(folder / "images.npy", case.images)
     command = [
         measure.COMMAND,
@@ -35,27 +35,30 @@ def _tested(
     ]
     _, peak, output = measure.run([*command, "--json", "--device=cpu", f"--jobs={jobs}", *options])
     rows = [json.loads(line) for line in output.splitlines()]
-    return [row["seconds"] for row in rows if row["status"] == "tested"], peak
+    return [row for row in rows if row["status"] == "tested"], peak
 
 
 def _small_model(corpus: Path | None) -> Path:
     return corpus / "models/paper_16.onnx" if corpus else onnx_si.example("vae_keras.onnx")
 
 
-def _large_anomaly(folder: Path) -> cases.Case:
-    case = cases.untrained(folder, 512, 2)
+def _anomaly(folder: Path, size: int) -> cases.Case:
+    case = cases.untrained(folder, size, 2)
     return cases.Case(case.model, case.images[1])
 
 
 def sizes(corpus: Path | None, folder: Path) -> Rows:
     for size in 64, 128, 256, 512:
         case = cases.untrained(folder, size, 4)
-        times, peak = _tested(case, folder)
-        forward = measure.forward_seconds(case.model, case.images[0])
+        before = measure.forward_seconds(case.model, case.images[0])
+        rows, peak = _tested(case, folder)
+        forward = (before + measure.forward_seconds(case.model, case.images[0])) / 2
+        times = [row["seconds"] for row in rows]
         mean = statistics.fmean(times)
         yield {
             "size": size,
             "seconds": mean,
+            "pieces": statistics.fmean(row["pieces"] for row in rows),
             "passes": mean / forward,
             "most passes": max(times) / forward,
             "peak MB": peak,
@@ -63,7 +66,7 @@ def sizes(corpus: Path | None, folder: Path) -> Rows:
 
 
 def memory(corpus: Path | None, folder: Path) -> Rows:
-    large = _large_anomaly(folder)
+    large = _anomaly(folder, 512)
     np.save(
         folder / "normal.npy", np.random.default_rng(0).standard_normal((200, 512, 512), np.float32)
     )
@@ -76,7 +79,7 @@ def memory(corpus: Path | None, folder: Path) -> Rows:
         folder / "normal.npy",
         "-o",
         profile,
-        "--shrinkage=0.5",
+        "--shrinkage=0.99",
     ]
     seconds, peak, _ = measure.run(fit)
     yield {"run": "512 x 512, fit on 200 images", "seconds": seconds, "peak MB": peak}
@@ -95,16 +98,16 @@ def memory(corpus: Path | None, folder: Path) -> Rows:
             ["--search=exhaustive", f"--sigma={middle.sigma}"],
         ),
     ):
-        times, peak = _tested(case, folder, *options)
-        yield {"run": name, "seconds": statistics.fmean(times), "peak MB": peak}
+        (row,), peak = _tested(case, folder, *options)
+        yield {"run": name, "seconds": row["seconds"], "peak MB": peak}
 
 
 def threads(corpus: Path | None, folder: Path) -> Rows:
-    single = _large_anomaly(folder)
+    single = _anomaly(folder, 256)
     for jobs in 1, 2:
         yield {
             "cores": jobs,
-            "seconds": min(_tested(single, folder, jobs=jobs)[0][0] for _ in range(2)),
+            "seconds": min(_tested(single, folder, jobs=jobs)[0][0]["seconds"] for _ in range(2)),
         }
 
 

@@ -26,8 +26,13 @@ class Propagator:
             8 * max(program.shapes[name].size for name in (*step.inputs, step.output))
             for step in program.steps
         ]
-        # Any step may hold a batch, which waits while the later steps finish a part of it.
-        affordable = budget // (sum(sizes) + WORKING_COPIES * max(sizes, default=8))
+        # A step that adds cuts may hold a batch, which waits while later steps finish a part of it.
+        held = sum(
+            size
+            for size, step in zip(sizes, program.steps)
+            if step.op.bends or len(step.inputs) > 1
+        )
+        affordable = budget // (held + WORKING_COPIES * max(sizes, default=8))
         share = budget // (2 * len(sizes) + WORKING_COPIES)
         self.most_cuts = [
             max(min(self.device.batch_bytes, share) // size, min(FEW_CUTS, affordable), 2)
