@@ -69,16 +69,28 @@ class Survey:
         self.waiting: list[Interval] = []
         self.inside: list[Interval] = []
         self.doubtful: list[Interval] = []
+        self.reopened: set[float] = set()
         self.density = Density(track.plan.bending, track.origin, track.step)
 
     def chart(self, span: Interval) -> tuple[IntervalSet, IntervalSet]:
         """The z where the event may hold, and those where it seems certain to."""
         self._reach(span)
-        if noisy := self._chart():
-            rough, self.known, self.cells, self.precise = self.known, {}, noisy, True
-            self._chart()
-            self.known, self.precise = rough, False
+        while self.cells:
+            if noisy := self._chart():
+                rough, self.known, self.cells, self.precise = self.known, {}, noisy, True
+                self._chart()
+                self.known, self.precise = rough, False
+            self._reopen()
         return self._in_z(self.inside + self.doubtful), self._in_z(self.inside)
+
+    def _reopen(self) -> None:
+        """Where inside meets outside with no doubt between, one is wrong: survey around there."""
+        inside, doubtful = IntervalSet.of(self.inside), IntervalSet.of(self.doubtful)
+        ends = {end for end in inside.ends if self.span[0] < end < self.span[1]} - self.reopened
+        bare = sorted(end for end in ends if end not in doubtful)
+        self.reopened.update(bare)
+        self.cells = [(end - NARROW / 2, end + NARROW / 2) for end in bare]
+        self.inside = list(inside - IntervalSet.of(self.cells))
 
     def _chart(self) -> list[Interval]:
         """Judge all cells, and return the doubts that only float64 can narrow."""
