@@ -60,6 +60,8 @@ class Layout:
 
     def restore(self, array: np.ndarray) -> np.ndarray:
         """The inverse of `standard`. One plane is repeated for every channel."""
+        if self.grid[0] == 1:
+            return array.reshape(self.shape).copy()
         whole = np.broadcast_to(array.reshape(-1, *self.grid[1:]), self.grid)
         return np.moveaxis(whole, 0, self.channel_axis or 0).copy().reshape(self.shape)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from onnx_si.ops.device import Array
 from onnx_si.ops.registry import Context, NoRule, Op, Varying, rule
 from onnx_si.ops.windows import Axis, Ints, sliding
 
@@ -28,11 +29,10 @@ def _filtered(
         scaled = weights * scale[:, :, None, None, None]
         return _filtered(on, shape, scaled, bias * scale + shift, axes, pick)
 
-    return Op(
-        lambda values: convolve(values.reshape(len(values) * shape[0], -1)).reshape(-1, *shape),
-        filters=weights.shape[1],
-        absorb=absorb,
-    )
+    def rectified(values: Array, slope: float = 1.0) -> Array:
+        return convolve(values.reshape(len(values) * shape[0], -1), slope).reshape(-1, *shape)
+
+    return Op(rectified, filters=weights.shape[1], absorb=absorb, rectified=rectified)
 
 
 def _bias(bias: np.ndarray | None, group: int, filters: int) -> np.ndarray:

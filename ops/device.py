@@ -13,6 +13,7 @@ from onnx_si.ops.tolerances import ROUNDING
 from onnx_si.ops.windows import Axis, patch_index
 
 Array = Any  # A NumPy or a CuPy array.
+Convolve = Callable[[Array, float], Array]
 
 
 class Device:
@@ -20,6 +21,7 @@ class Device:
 
     name = "cpu"
     xp: Any = np
+    real: type = np.float64
     special: Any = scipy.special
     batch_bytes = 2**22  # A batch of this size stays in the processor's cache.
 
@@ -27,12 +29,12 @@ class Device:
         """The bytes that the pieces of one search may take, unless the user says otherwise."""
         return 2**30
 
-    def surveys(self, filters: int, pixels: int) -> bool:
-        """Whether its passes beat onnxruntime's, if no convolution has more than these filters."""
-        return False
+    def surveyor(self, filters: int, pixels: int) -> "Device | None":
+        """This device or a float32 copy, if that beats onnxruntime with so many filters at most."""
+        return None
 
-    def upload(self, array: Any, dtype: type = np.float64) -> Array:
-        return self.xp.asarray(np.asarray(array, dtype=dtype, order="C"))
+    def upload(self, array: Any, dtype: type | None = None) -> Array:
+        return self.xp.asarray(np.asarray(array, dtype=dtype or self.real, order="C"))
 
     def download(self, array: Array) -> np.ndarray:
         return array
@@ -88,10 +90,14 @@ class Device:
         padded = self.xp.concatenate([planes, self.xp.zeros((len(planes), 1))], axis=1)
         return self.xp.take(padded, index, axis=1)
 
+    def maxima(self, planes: Array, index: Array) -> Array:
+        """The largest of each window, for an `index` of (taps, windows) without -1."""
+        return self.patches(planes, index).max(axis=1)
+
     def convolution(
         self, weights: np.ndarray, bias: np.ndarray, axes: Sequence[Axis], pick: np.ndarray | None
-    ) -> Callable[[Array], Array]:
-        """A function from (images, channels * pixels) to (images, outputs).
+    ) -> Convolve:
+        """A function from (images, channels * pixels) to (images, outputs), and then `rectify`.
 
         `weights` is (groups, filters, phases, channels, taps) and `bias` (groups, filters).
         Each filter yields (phases, positions) values; `pick` selects its outputs from these.
@@ -106,7 +112,7 @@ class Device:
         outputs = index.shape[1] if pick is None else len(pick)
         step = max(self.batch_bytes // (32 * groups * channels * index.size), 1)
 
-        def convolve(images: Array) -> Array:
+        def convolve(images: Array, slope: float) -> Array:
             result = xp.empty((len(images), groups * filters, outputs))
             for start in range(0, len(images), step):
                 columns = self.patches(images[start : start + step].reshape(-1, pixels), index)
@@ -116,6 +122,6 @@ class Device:
                 part = part.reshape(len(part), groups * filters, -1)
                 part = part if chosen is None else xp.take(part, chosen, axis=2)
                 xp.add(part, shift, out=result[start : start + step])
-            return result
+            return result if slope == 1 else self.rectify(result, slope)
 
         return convolve

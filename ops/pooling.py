@@ -48,15 +48,13 @@ def max_pool(
     # Padding never wins, and neither does a second copy of one of the window's own pixels.
     index = on.device.upload(np.where(table < 0, table.max(axis=0), table), np.int64)
     shape = (*x.shape[:2], *(axis.output for axis in axes))
+    pixels = math.prod(x.shape[2:])
 
-    def rivals(values: Array) -> Array:
-        planes = values.reshape(-1, math.prod(x.shape[2:]))
-        return on.device.patches(planes, index).reshape(len(values), -1, *index.shape)
+    def cuts(z: Array, values: Array) -> Array:
+        rivals = on.device.patches(values.reshape(-1, pixels), index)
+        return bends.of_maximum(on.device, z, rivals.reshape(len(z), -1, *index.shape))
 
-    return Op(
-        lambda values: rivals(values).max(axis=2).reshape(-1, *shape),
-        lambda z, values: bends.of_maximum(on.device, z, rivals(values)),
-    )
+    return Op(lambda v: on.device.maxima(v.reshape(-1, pixels), index).reshape(-1, *shape), cuts)
 
 
 @rule("AveragePool", "affine")
@@ -85,4 +83,4 @@ def average_pool(
     divisor = on.device.upload(counts)
     shape = (*x.shape[:2], *(axis.output for axis in axes))
     pixels = math.prod(x.shape[2:])
-    return Op(lambda values: (total(values.reshape(-1, pixels)) / divisor).reshape(-1, *shape))
+    return Op(lambda values: (total(values.reshape(-1, pixels), 1.0) / divisor).reshape(-1, *shape))

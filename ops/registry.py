@@ -71,6 +71,7 @@ class Op:
     slope: float | None = None  # For a leaky rectifier, which can be applied while cutting.
     filters: int | None = None  # For a convolution: how many a group has.
     absorb: Callable[[np.ndarray, np.ndarray], "Op | None"] | None = None
+    rectified: Callable[..., Array] | None = None  # `forward`, and then a rectifier of `slope`.
 
 
 @dataclass(frozen=True)

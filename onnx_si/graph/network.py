@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,13 @@ class Network:
                 axes.output_order(traced.proto.graph, shapes, self.grid, channel_axis)
             )
             self._reorders = any((np.diff(order) < 0).any() for order in (self._feed, self._read))
-            self._lower(model, traced)
+            self._values = traced.values | model.precise
+            self._varying, _ = lowering.dependence(traced.proto.graph, traced.values)
+            self.nodes, _ = lowering.live_nodes(traced.proto.graph, self._varying)
+            try:
+                self.unfused, self.program = self._lowered(device)
+            except NoRule as reason:
+                self.reason = str(reason)
 
     def checked(self) -> "Network":
         """This network, or a plainer one if a probe image shows that a rewrite changed it."""
@@ -96,6 +103,7 @@ class Network:
         """The same model with fewer rewrites."""
         other = copy.copy(self)
         other.rewrites -= 1
+        other.surveyor = None
         if other.rewrites:
             with about(self.name):
                 other._runner = self._plain[0].runner(self._plain[1], optimise=False)
@@ -130,12 +138,15 @@ class Network:
         """Whether onnxruntime runs on the GPU."""
         return getattr(self._runner.session, "on_gpu", False)
 
-    @property
-    def rules_are_faster(self) -> bool:
-        """Whether the program's passes should beat onnxruntime's. Timing them would not repeat."""
+    @cached_property
+    def surveyor(self) -> Program | None:
+        """Rules for plain passes, if they should beat onnxruntime. Timing them would not repeat."""
         if self.program is None or self.on_gpu:
-            return False
-        return self.device.surveys(self.program.filters, self.size)
+            return None
+        device = self.device.surveyor(self.program.filters, self.size)
+        if device is None:
+            return None
+        return (self.program if device is self.device else self._lowered(device)[1]).fused(True)
 
     def reconstruct(self, images: np.ndarray) -> np.ndarray:
         """onnxruntime's output."""
@@ -181,21 +192,12 @@ class Network:
             + "; check its weights, and that the image is on the scale it was trained on"
         )
 
-    def _lower(self, model: Model, traced: tracing.Traced) -> None:
-        graph = traced.proto.graph
-        varying, _ = lowering.dependence(graph, traced.values)
-        self.nodes, _ = lowering.live_nodes(graph, varying)
-        builder = Builder(self.device, image=(self.size,))
-        builder.gather(
-            "image", np.resize(self._feed, traced.shape), lowering.tensor(graph.input[0].name)
-        )
-        try:
-            with np.errstate(all="ignore"):
-                values = traced.values | model.precise
-                lowering.lower(builder, graph, walk.opset_of(traced.proto), values, varying)
-                self.unfused = builder.finish(
-                    builder.gather(lowering.tensor(self.output), self._read)
-                )
-                self.program = self.unfused.fused()
-        except NoRule as reason:
-            self.reason = str(reason)
+    def _lowered(self, device: Device) -> tuple[Program, Program]:
+        """The rules for each node, and the same fused."""
+        graph, opset = self._proto.graph, walk.opset_of(self._proto)
+        builder, image = Builder(device, image=(self.size,)), lowering.tensor(graph.input[0].name)
+        builder.gather("image", np.resize(self._feed, self._shape), image)
+        with np.errstate(all="ignore"):
+            lowering.lower(builder, graph, opset, self._values, self._varying)
+            unfused = builder.finish(builder.gather(lowering.tensor(self.output), self._read))
+            return unfused, unfused.fused()

@@ -4,7 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -74,19 +74,24 @@ class Program:
                 del inputs[name]
         return inputs[self.output]
 
-    def fused(self) -> "Program":
-        """The same function in fewer steps: moves are composed, and scales go into weights."""
+    def fused(self, rectifiers: bool = False) -> "Program":
+        """The same function in fewer steps: moves are composed, and scales go into weights.
+
+        With `rectifiers` those join convolutions too, which leaves it fit only for `forward`.
+        """
         readers = Counter([self.output, *(name for step in self.steps for name in step.inputs)])
         steps: dict[str, Step] = {}
         for step in self.steps:
             before = steps.get(step.inputs[0]) if readers[step.inputs[0]] == 1 else None
-            if before and (op := self._fuse(before, step)):
+            if before and (op := self._fuse(before, step, rectifiers)):
                 del steps[before.output]
                 step = Step(before.label, op, before.inputs, step.output)
             steps[step.output] = step
         return dataclasses.replace(self, steps=tuple(steps.values()))
 
-    def _fuse(self, first: Step, second: Step) -> Op | None:
+    def _fuse(self, first: Step, second: Step, rectifiers: bool) -> Op | None:
+        if rectifiers and first.op.rectified and second.op.slope is not None:
+            return Op(partial(first.op.rectified, slope=second.op.slope))
         if first.op.source is not None and second.op.source is not None:
             source = first.op.source().ravel()[second.op.source()]
             return gathered(self.device, self.shapes[first.inputs[0]].size, source)

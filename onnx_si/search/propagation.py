@@ -73,12 +73,10 @@ class Propagator:
             live[step.output] = self.apply(step, operands, z)
         return live[self.program.output]
 
-    def forward(self, images: Array) -> Array:
-        """Plain forward passes, within the same budget."""
-        step = min(self.most_cuts)
-        parts = [
-            self.program.forward(image=images[i : i + step]) for i in range(0, len(images), step)
-        ]
+    def forward(self, images: Array, program: Program | None = None) -> Array:
+        """Plain forward passes within the same budget, maybe by another form of the `program`."""
+        program, step = program or self.program, min(self.most_cuts)
+        parts = [program.forward(image=images[i : i + step]) for i in range(0, len(images), step)]
         return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts)
 
     def _advance(self, position: int, live: Live) -> Iterator[tuple[int, Live]]:

@@ -4,6 +4,7 @@ Nothing here sees the observed statistic. The grid is anchored at the null value
 becomes of a cell depends only on the line and the event. A span says only how far to go.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -174,12 +175,11 @@ class Survey:
         while (near := self.edges[-1]) < max(-low, high):
             count = len(self.edges)
             self.edges.append(FIRST_EDGES[count] if count < len(FIRST_EDGES) else near * GROWTH)
+            step = (self.edges[-1] - near) / self.parts
             for side in -1, 1:
-                grid = (side * np.linspace(near, self.edges[-1], self.parts + 1)).tolist()
-                grid = sorted(
-                    {*grid, *(z for z in self.through if near < side * z < self.edges[-1])}
-                )
-                self.cells += zip(grid, grid[1:])
+                grid = {side * (near + step * part) for part in range(self.parts + 1)}
+                grid.update(z for z in self.through if near < side * z < self.edges[-1])
+                self.cells += itertools.pairwise(sorted(grid))
 
     def _in_z(self, cells: list[Interval]) -> IntervalSet:
         null, sd = self.line.null, self.line.sd

@@ -8,6 +8,7 @@ import numpy as np
 
 from onnx_si.errors import LimitError
 from onnx_si.graph.network import Network
+from onnx_si.graph.program import Program
 from onnx_si.ops import Array, Pieces
 from onnx_si.search.density import Bending
 from onnx_si.search.event import Event
@@ -76,26 +77,25 @@ class Track:
     def noise(self, distance: float, scores: Array) -> float:
         return self.grain(distance) if self.residual else NOISE * float(abs(scores).max())
 
-    def surveyed(self, z: np.ndarray, by_rules: bool) -> Array:
-        """`scores`, counted as the survey's."""
+    def surveyed(self, z: np.ndarray, precise: bool) -> Array:
+        """`scores` by the fastest means, or else in float64, counted as the survey's."""
         self.work.survey_points += len(z)
         self._check_count(self.work.survey_points)
-        return self.scores(z, by_rules or self.plan.network.rules_are_faster)
+        network = self.plan.network
+        rules = self.plan.model and (network.program if precise else network.surveyor)
+        # The rules share the rows among threads themselves, within the budget.
+        return self._scores(z, rules) if rules else self.scores(z)
 
-    def scores(self, z: np.ndarray, by_rules: bool = False) -> Array:
-        """By plain forward passes, in onnxruntime unless `by_rules`.
-
-        Beyond the span they may be infinite or NaN."""
-        if by_rules:  # They share the rows among threads themselves, within the budget.
-            return self._scores(z, True)
+    def scores(self, z: np.ndarray) -> Array:
+        """By plain forward passes in onnxruntime. Beyond the span they may be infinite or NaN."""
         return self.plan.network.by_rows(self._scores, z)
 
-    def _scores(self, z: np.ndarray, by_rules: bool = False) -> Array:
+    def _scores(self, z: np.ndarray, rules: Program | None = None) -> Array:
         network, device = self.plan.network, self.device
         images = self.line.at(z)
         on_device = device.upload(images)
-        if self.plan.model is not None and by_rules:
-            output = self.plan.model.forward(on_device)
+        if self.plan.model and rules:
+            output = self.plan.model.forward(on_device, rules)
         else:
             output = device.upload(network.reconstruct(images))
         finite = device.download(device.xp.isfinite(output).all(axis=1))

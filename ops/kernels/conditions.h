@@ -2,7 +2,6 @@
 
 #define BOW(row, width, i) ((row)[(width) + (i)] - ((row)[i] + (row)[2 * (width) + (i)]) / 2)
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
-#define CHUNK 128
 
 VECTORISED static double bow_of(const double *values, int64_t width) {
   double most = 0, bows[CHUNK];
@@ -15,7 +14,7 @@ VECTORISED static double bow_of(const double *values, int64_t width) {
   return most;
 }
 
-static PyObject *largest_bow(PyObject *self, PyObject *args) {
+static PyObject *bow(PyObject *self, PyObject *args) {
   Py_buffer b;
   if (!PyArg_ParseTuple(args, "y*", &b)) return NULL;
   double most = bow_of(b.buf, ITEMS(b) / 3);
@@ -44,8 +43,28 @@ typedef struct {
   double least, bows, benefit, level_bow;
 } Rules;
 
-static inline double slack_of(const Rules *r, double bow) {
-  return r->benefit * LARGER(r->bows * fabs(bow - r->level_bow), r->least);
+static inline double slack_of(const Rules *r, double own) {
+  return r->benefit * LARGER(r->bows * fabs(own - r->level_bow), r->least);
+}
+
+/* Whether all these columns are to be below, and are so by far. Most are, and this is cheaper. */
+VECTORISED static int quiet(Rules r, const double *left, const double *level, int64_t start,
+                            int64_t count) {
+  const double *right = left + r.width, *values = r.values + start;
+  double room = fmin(level[0], level[1]) + r.benefit * r.least;
+  double bows = r.benefit < 0 ? r.bows : 0;
+  int8_t above = 0;
+  int64_t near = 0;
+  for (int64_t i = start; i < start + count; i++) above |= r.sides[i] > 0;
+  for (int64_t i = start; i < start + count; i++)
+    near |= (fabs(left[i]) >= room) | (fabs(right[i]) >= room);
+  if (near || above || !bows) return !near && !above;
+  room = fmin(level[0], level[1]) - bows * fabs(r.level_bow);
+  for (int64_t i = 0; i < count; i++) {
+    double size = LARGER(fabs(left[start + i]), fabs(right[start + i]));
+    near |= size + bows * fabs(BOW(values, r.width, i)) >= room;
+  }
+  return !near;
 }
 
 /* Mark the columns that may narrow `part`: those to be above, and those that fail at its ends. */
@@ -99,14 +118,15 @@ static PyObject *holding(PyObject *self, PyObject *args) {
     keep_positive(&part, level[0] - floor + slack_of(&r, 0), level[1] - floor + slack_of(&r, 0));
     for (int64_t start = 0; start < r.width && part.first < part.last; start += CHUNK) {
       int64_t count = r.width - start < CHUNK ? r.width - start : CHUNK;
+      if (quiet(r, left, level, start, count)) continue;
       if (!suspects(r, left, level, part, start, count, marks)) continue;
       for (int64_t i = start; i < start + count; i++) {
         if (!marks[i - start]) continue;
-        double bow = r.bows ? BOW(r.values, r.width, i) : 0;
+        double own = r.bows ? BOW(r.values, r.width, i) : 0;
         Part under = {0, 1};
         for (int sign = 1; sign >= -r.absolute; sign -= 2) {
           double from = level[0] - sign * left[i], to = level[1] - sign * right[i];
-          double slack = slack_of(&r, sign * bow);
+          double slack = slack_of(&r, sign * own);
           if (r.sides[i] > 0)
             keep_positive(&under, from - slack, to - slack);
           else if (fabs(from) > tie || fabs(to) > tie)

@@ -1,5 +1,6 @@
 """The CPU with the compiled kernels of `native.c`."""
 
+import copy
 import dataclasses
 import importlib
 import math
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from onnx_si.ops.conditions import Conditions, Slack, Stretches
-from onnx_si.ops.device import Array, Device
+from onnx_si.ops.device import Array, Convolve, Device
 from onnx_si.ops.tolerances import ROUNDING
 from onnx_si.ops.windows import Axis, flat_index
 
@@ -34,8 +35,8 @@ def fastest_cpu(threads: int = 1) -> Device:
         return Device()
 
 
-def _dense(array: Array) -> np.ndarray:
-    return np.ascontiguousarray(array, np.float64)
+def _dense(array: Array, real: type = np.float64) -> np.ndarray:
+    return np.ascontiguousarray(array, real)
 
 
 def _runs(source: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -44,9 +45,8 @@ def _runs(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     usual = np.median(steps[:, :999], axis=1).astype(int) if steps.size else np.ones(2, np.int64)
     starts = np.flatnonzero(np.append(True, (steps != usual[:, None]).any(axis=0))[: len(source)])
     lengths = np.diff(starts, append=len(source))
-    return np.column_stack(
-        [source[starts], target[starts], lengths, np.tile(usual, (len(starts), 1))]
-    )
+    runs = [source[starts], target[starts], lengths, np.tile(usual, (len(starts), 1))]
+    return np.column_stack(runs)[np.argsort(target[starts])]
 
 
 def _laid_out(
@@ -85,8 +85,15 @@ class CompiledCpu(Device):
         np.empty(2**25 - 2**16, np.uint8)
         self.pool = ThreadPoolExecutor(max(threads - 1, 1))
 
-    def surveys(self, filters: int, pixels: int) -> bool:
-        return 0 < filters <= THIN and pixels >= WORTH_THE_CALLS and len(self.blocks) > 2
+    def surveyor(self, filters: int, pixels: int) -> Device | None:
+        if not (0 < filters <= THIN and pixels >= WORTH_THE_CALLS and len(self.blocks) > 2):
+            return None
+        rough = copy.copy(self)
+        rough.real = np.float32
+        return rough
+
+    def _typed(self, name: str) -> Callable[..., None]:
+        return getattr(self.kernels, f"{name}_{self.real.__name__}")
 
     def _by_rows(self, result: np.ndarray, fill: Callable[[slice], None]) -> np.ndarray:
         """Have `fill` write `result`, with its rows shared among the threads."""
@@ -127,32 +134,46 @@ class CompiledCpu(Device):
         )
 
     def rectify(self, values: Array, slope: float) -> Array:
-        values, out = _dense(values), np.empty(values.shape)
-        return self._by_rows(out, lambda s: self.kernels.rectify(values[s], out[s], slope))
+        values, kernel = _dense(values, self.real), self._typed("rectify")
+        out = np.empty_like(values)
+        return self._by_rows(out, lambda s: kernel(values[s], out[s], slope))
 
     def patches(self, planes: Array, index: Array) -> Array:
-        planes, out = _dense(planes), np.empty((len(planes), *index.shape))
-        pixels = planes.shape[1]
-        return self._by_rows(out, lambda s: self.kernels.patches(planes[s], index, out[s], pixels))
+        planes, kernel = _dense(planes, self.real), self._typed("patches")
+        out = np.empty((len(planes), *index.shape), planes.dtype)
+        return self._by_rows(out, lambda s: kernel(planes[s], index, out[s], planes.shape[1]))
 
-    def _smoothing(self, weights: np.ndarray, axes: Sequence[Axis]) -> Callable[[Array], Array]:
+    def maxima(self, planes: Array, index: Array) -> Array:
+        planes, kernel = _dense(planes, self.real), self._typed("maxima")
+        out = np.empty((len(planes), index.shape[1]), planes.dtype)
+        sizes = planes.shape[1], index.shape[1]
+        return self._by_rows(out, lambda s: kernel(planes[s], index, out[s], *sizes))
+
+    def _block(self, most: int) -> tuple[int, int, int]:
+        """The number, rows and width of the fastest block with at `most` so many rows."""
+        block = max(i for i, (height, _) in enumerate(self.blocks) if height <= most)
+        return block, self.blocks[block][0], self.blocks[block][1] // np.dtype(self.real).itemsize
+
+    def _smoothing(self, weights: np.ndarray, axes: Sequence[Axis]) -> Convolve:
         """Centred filters of one channel along one axis, for which a layout would cost the most."""
         groups, filters, *_, taps = weights.shape
         along, lengths = [a.kernel for a in axes].index(taps), [a.length for a in axes]
-        sizes = [math.prod(lengths[start:]) for start in (along, along + 1, 0)]
+        slab, inner, pixels = (math.prod(lengths[start:]) for start in (along, along + 1, 0))
+        (block, _, width), kernel = self._block(1), self._typed("smooth")
+        offsets, count = np.arange(taps, dtype=np.int64) * inner, -(-slab // width) * width
+        plan = self.upload(weights), offsets, block, filters, slab, count, pixels
 
-        def smooth(images: Array) -> Array:
-            images, out = _dense(images), np.empty((len(images), groups * filters, sizes[-1]))
-            return self._by_rows(
-                out,
-                lambda s: self.kernels.smooth(images[s], out[s], weights, taps, filters, *sizes),
-            )
+        def smooth(images: Array, slope: float) -> Array:
+            images = _dense(images, self.real)
+            out = np.empty((len(images), groups * filters, pixels), images.dtype)
+            self._by_rows(out, lambda s: kernel(images[s], out[s], *plan))
+            return out if slope == 1 else self.rectify(out, slope)
 
         return smooth
 
     def convolution(
         self, weights: np.ndarray, bias: np.ndarray, axes: Sequence[Axis], pick: np.ndarray | None
-    ) -> Callable[[Array], Array]:
+    ) -> Convolve:
         """Convolve without gathering patches, in bands along the first axis."""
         groups, filters, phases, channels, taps = weights.shape
         centred = all(
@@ -161,22 +182,21 @@ class CompiledCpu(Device):
         )
         plain = channels == 1 and pick is None and not bias.any()
         if centred and plain and max(a.kernel for a in axes) == taps:
-            return self._smoothing(_dense(weights), axes)
+            return self._smoothing(weights, axes)
         needed = filters * phases
-        block = max(i for i, (height, _) in enumerate(self.blocks) if height <= needed + 1)
-        height, width = self.blocks[block]
+        (block, height, width), kernel = self._block(needed + 1), self._typed("convolve")
         rows = -(-needed // height) * height
         packed = np.zeros((groups, rows, channels * taps))
         packed[:, :needed] = weights.reshape(groups, needed, -1)
-        packed = _dense(packed.reshape(groups, -1, height, channels * taps).swapaxes(2, 3))
-        shifts = np.zeros((groups, rows))
+        packed = self.upload(packed.reshape(groups, -1, height, channels * taps).swapaxes(2, 3))
+        shifts = np.zeros((groups, rows), packed.dtype)
         shifts[:, :needed] = np.repeat(bias, phases, axis=1)
 
         first, pixels = axes[0], math.prod(axis.length for axis in axes)
         line = math.prod(axis.output for axis in axes[1:])
         picked = np.arange(phases * first.output * line) if pick is None else pick
         phase, position = np.divmod(picked, first.output * line)
-        scratch = 8 * (channels * pixels + rows * first.output * line)
+        scratch = packed.itemsize * (channels * pixels + rows * first.output * line)
         lines = max(-(-first.output * BAND_BYTES // scratch), FEW_LINES * first.span)
         plans = []
         for start in range(0, first.output, lines):
@@ -206,12 +226,12 @@ class CompiledCpu(Device):
             plans.append((packed, shifts, offsets, *copies, *sizes))
         shape = groups * filters, len(picked)
 
-        def convolve(images: Array) -> Array:
-            images, out = _dense(images), np.empty((len(images), *shape))
+        def convolve(images: Array, slope: float) -> Array:
+            images, out = _dense(images, self.real), np.empty((len(images), *shape), packed.dtype)
 
             def fill(part: slice) -> None:
                 for plan in plans:
-                    self.kernels.convolve(images[part], out[part], *plan)
+                    kernel(images[part], out[part], slope, *plan)
 
             return self._by_rows(out, fill)
 

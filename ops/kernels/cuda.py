@@ -33,8 +33,8 @@ class Cuda(Device):
         free, _ = self.xp.cuda.runtime.memGetInfo()
         return int(free + self.xp.get_default_memory_pool().free_bytes()) // 2
 
-    def surveys(self, filters: int, pixels: int) -> bool:
-        return True
+    def surveyor(self, filters: int, pixels: int) -> Device:
+        return self
 
     def download(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array)

@@ -1,19 +1,19 @@
-/* The inner product of a convolution. native.c includes this once for each instruction set and
-   block shape, with NAME, TARGET, LANES (doubles a vector), ROWS and VECTORS defined.
+/* The inner product of a convolution. forward.h includes this once for each instruction set and
+   block shape, with NAME, TARGET, BYTES (of a vector), ROWS and VECTORS defined.
 
    out[row][p] = bias[row] + sum over r of weights[r][row] * in[offsets[r] + p]
 
    A block of ROWS x VECTORS sums stays in registers. `count` is a multiple of the block's width. */
-TARGET static void NAME(const double *in, const int64_t *offsets, int64_t depth,
-                        const double *weights, const double *bias, int64_t rows, int64_t count,
-                        double *out) {
-  typedef double vector __attribute__((vector_size(8 * LANES), aligned(8)));
-  for (int64_t p = 0; p < count; p += LANES * VECTORS)
+TARGET static void TYPED(NAME)(const REAL *in, const int64_t *offsets, int64_t depth,
+                               const REAL *weights, const REAL *bias, int64_t rows, int64_t count,
+                               REAL *out) {
+  typedef REAL vector __attribute__((vector_size(BYTES), aligned(sizeof(REAL))));
+  for (int64_t p = 0; p < count; p += BYTES / sizeof(REAL) * VECTORS)
     for (int64_t row = 0; row < rows; row += ROWS) {
       vector sums[ROWS][VECTORS];
       for (int i = 0; i < ROWS; i++)
         for (int j = 0; j < VECTORS; j++) sums[i][j] = (vector){0} + bias[row + i];
-      const double *weight = weights + row * depth;
+      const REAL *weight = weights + row * depth;
       for (int64_t r = 0; r < depth; r++, weight += ROWS) {
         const vector *source = (const vector *)(in + offsets[r] + p);
         /* In this order one weight is held at a time, and the largest block still fits. */

@@ -1,0 +1,211 @@
+/* The steps of a plain forward pass. native.c includes this once for each type REAL, and TYPED
+   gives a name that type's suffix. */
+
+#define TARGET
+#define BYTES 16
+#define NAME plain_one
+#define ROWS 1
+#define VECTORS 6
+#include "multiply.h"
+#define NAME plain_four
+#define ROWS 4
+#define VECTORS 3
+#include "multiply.h"
+#undef TARGET
+#undef BYTES
+
+#if X86
+#define TARGET __attribute__((target("avx2,fma")))
+#define BYTES 32
+#define NAME avx2_one
+#define ROWS 1
+#define VECTORS 6
+#include "multiply.h"
+#define NAME avx2_four
+#define ROWS 4
+#define VECTORS 3
+#include "multiply.h"
+#undef TARGET
+#undef BYTES
+
+#define TARGET __attribute__((target("avx512f")))
+#define BYTES 64
+#define NAME avx512_one
+#define ROWS 1
+#define VECTORS 6
+#include "multiply.h"
+#define NAME avx512_four
+#define ROWS 4
+#define VECTORS 4
+#include "multiply.h"
+#define NAME avx512_eight
+#define ROWS 8
+#define VECTORS 3
+#include "multiply.h"
+#undef TARGET
+#undef BYTES
+#endif
+
+/* In the order of `blocks`. */
+static void (*const TYPED(multipliers)[])(const REAL *, const int64_t *, int64_t, const REAL *,
+                                          const REAL *, int64_t, int64_t, REAL *) = {
+    TYPED(plain_one), TYPED(plain_four),
+#if X86
+    TYPED(avx2_one),  TYPED(avx2_four),  TYPED(avx512_one), TYPED(avx512_four), TYPED(avx512_eight),
+#endif
+};
+
+#define REALS(buffer) ((int64_t)((buffer).len / sizeof(REAL)))
+#define RECTIFIED(value) ((value) * ((value) < 0 ? slope : (REAL)1))
+
+/* A run is (from, to, length, step from, step to). Negative values are taken times `slope`. */
+VECTORISED static void TYPED(copy_runs)(const REAL *restrict from, REAL *restrict to,
+                                        const int64_t *run, int64_t runs, REAL slope) {
+  for (const int64_t *end = run + 5 * runs; run < end; run += 5) {
+    const REAL *source = from + run[0];
+    REAL *target = to + run[1];
+    int64_t length = run[2], in = run[3], out = run[4];
+    if (in == 1 && out == 1) {
+      for (int64_t i = 0; i < length; i++) target[i] = RECTIFIED(source[i]);
+    } else if (in == 2 && out == 1) {
+      for (int64_t i = 0; i < length; i++) target[i] = RECTIFIED(source[2 * i]);
+    } else if (in == 1 && out == 2 && run + 5 < end && run[6] == run[1] + 1 && run[7] == length) {
+      const REAL *other = from + *(run += 5); /* The next run fills this one's gaps. */
+      for (int64_t i = 0; i < length; i++)
+        target[2 * i] = RECTIFIED(source[i]), target[2 * i + 1] = RECTIFIED(other[i]);
+    } else {
+      for (int64_t i = 0; i < length; i++) target[i * out] = RECTIFIED(source[i * in]);
+    }
+  }
+}
+
+/* Lay each group's channels out so that every tap is a shifted row, multiply, and copy back. */
+static PyObject *TYPED(convolve)(PyObject *self, PyObject *args) {
+  Py_buffer b[7];
+  double slope;
+  long long block, groups, channels, pixels, plane, filters, phases, rows, count, outputs;
+  if (!PyArg_ParseTuple(args, "y*w*dy*y*y*y*y*LLLLLLLLLL", b, b + 1, &slope, b + 2, b + 3, b + 4,
+                        b + 5, b + 6, &block, &groups, &channels, &pixels, &plane, &filters,
+                        &phases, &rows, &count, &outputs))
+    return NULL;
+  const REAL *images = b[0].buf, *weights = b[2].buf, *bias = b[3].buf;
+  REAL *result = b[1].buf;
+  int64_t depth = ITEMS(b[4]), units = REALS(b[0]) / (channels * pixels);
+  int64_t laid_size = channels * plane + count;
+  REAL *laid = malloc(sizeof(REAL) * (laid_size + rows * count) + 64);
+  if (laid) {
+    Py_BEGIN_ALLOW_THREADS
+    REAL *sums = (REAL *)(((uintptr_t)(laid + laid_size) + 63) & ~(uintptr_t)63);
+    memset(laid, 0, sizeof(REAL) * laid_size);
+    for (int64_t unit = 0; unit < units; unit++) {
+      int64_t group = unit % groups;
+      for (int64_t c = 0; c < channels; c++)
+        TYPED(copy_runs)(images + (unit * channels + c) * pixels, laid + c * plane, b[5].buf,
+                         ITEMS(b[5]) / 5, 1);
+      TYPED(multipliers)[block](laid, b[4].buf, depth, weights + group * rows * depth,
+                                bias + group * rows, rows, count, sums);
+      for (int64_t f = 0; f < filters; f++)
+        TYPED(copy_runs)(sums + f * phases * count, result + (unit * filters + f) * outputs,
+                         b[6].buf, ITEMS(b[6]) / 5, slope);
+    }
+    Py_END_ALLOW_THREADS
+  }
+  release(b, 7);
+  if (!laid) return PyErr_NoMemory();
+  free(laid);
+  Py_RETURN_NONE;
+}
+
+/* Centred filters along one axis, whose whole length is `slab` values. Each plane goes through its
+   group's `filters`, which `offsets` place in a copy with zeros around each slab. `count` is `slab`
+   in whole blocks of one row: what they write too far is written again. */
+static PyObject *TYPED(smooth)(PyObject *self, PyObject *args) {
+  Py_buffer b[4];
+  long long block, filters, slab, count, pixels;
+  if (!PyArg_ParseTuple(args, "y*w*y*y*LLLLL", b, b + 1, b + 2, b + 3, &block, &filters, &slab,
+                        &count, &pixels))
+    return NULL;
+  const REAL *in = b[0].buf, zero = 0;
+  REAL *out = b[1].buf, *end = out + REALS(b[1]);
+  const int64_t *offsets = b[3].buf, depth = ITEMS(b[3]), edge = offsets[depth / 2];
+  int64_t apart = slab + edge, slabs = pixels / slab, room = edge + slabs * apart + count - slab;
+  REAL *padded = malloc(sizeof(REAL) * (room + count));
+  if (padded) {
+    Py_BEGIN_ALLOW_THREADS
+    memset(padded, 0, sizeof(REAL) * room);
+    for (int64_t plane = 0; out < end; plane++) {
+      const REAL *taps = (REAL *)b[2].buf + plane * depth % REALS(b[2]);
+      int64_t skip = 0;
+      while (skip < depth / 2 && !taps[skip] && !taps[depth - 1 - skip]) skip++;
+      for (int64_t i = 0; i < slabs && plane % filters == 0; i++, in += slab)
+        memcpy(padded + edge + i * apart, in, sizeof(REAL) * slab);
+      for (int64_t i = 0; i < slabs; i++, out += slab) {
+        REAL *sums = end - out >= count ? out : padded + room;
+        TYPED(multipliers)[block](padded + i * apart, offsets + skip, depth - 2 * skip, taps + skip,
+                                  &zero, 1, count, sums);
+        if (sums != out) memcpy(out, sums, sizeof(REAL) * slab);
+      }
+    }
+    Py_END_ALLOW_THREADS
+  }
+  release(b, 4);
+  if (!padded) return PyErr_NoMemory();
+  free(padded);
+  Py_RETURN_NONE;
+}
+
+static PyObject *TYPED(rectify)(PyObject *self, PyObject *args) {
+  Py_buffer b[2];
+  double slope;
+  if (!PyArg_ParseTuple(args, "y*w*d", b, b + 1, &slope)) return NULL;
+  Py_BEGIN_ALLOW_THREADS
+  TYPED(copy_runs)(b[0].buf, b[1].buf, (int64_t[]){0, 0, REALS(b[0]), 1, 1}, 1, slope);
+  Py_END_ALLOW_THREADS
+  release(b, 2);
+  Py_RETURN_NONE;
+}
+
+static PyObject *TYPED(patches)(PyObject *self, PyObject *args) {
+  Py_buffer b[3];
+  long long pixels;
+  if (!PyArg_ParseTuple(args, "y*y*w*L", b, b + 1, b + 2, &pixels)) return NULL;
+  const int64_t *index = b[1].buf, count = ITEMS(b[1]);
+  REAL *out = b[2].buf;
+  Py_BEGIN_ALLOW_THREADS
+  for (const REAL *plane = b[0].buf, *end = plane + REALS(b[0]); plane < end; plane += pixels)
+    for (int64_t i = 0; i < count; i++) *out++ = index[i] < 0 ? 0 : plane[index[i]];
+  Py_END_ALLOW_THREADS
+  release(b, 3);
+  Py_RETURN_NONE;
+}
+
+/* `index` has a row for each tap, and no -1. A NaN wins. Gathering first avoids branches. */
+VECTORISED static void TYPED(pool)(const REAL *plane, const int64_t *index, int64_t taps,
+                                   int64_t outputs, REAL *restrict out) {
+  REAL rival[CHUNK];
+  for (int64_t i = 0; i < outputs; i++) out[i] = plane[index[i]];
+  while (index += outputs, --taps)
+    for (int64_t start = 0; start < outputs; start += CHUNK) {
+      int64_t count = outputs - start < CHUNK ? outputs - start : CHUNK;
+      REAL *best = out + start;
+      for (int64_t i = 0; i < count; i++) rival[i] = plane[index[start + i]];
+      for (int64_t i = 0; i < count; i++)
+        best[i] = (rival[i] > best[i]) | (rival[i] != rival[i]) ? rival[i] : best[i];
+    }
+}
+
+static PyObject *TYPED(maxima)(PyObject *self, PyObject *args) {
+  Py_buffer b[3];
+  long long pixels, outputs;
+  if (!PyArg_ParseTuple(args, "y*y*w*LL", b, b + 1, b + 2, &pixels, &outputs)) return NULL;
+  Py_BEGIN_ALLOW_THREADS
+  for (int64_t i = 0; i < REALS(b[0]) / pixels; i++)
+    TYPED(pool)((REAL *)b[0].buf + i * pixels, b[1].buf, ITEMS(b[1]) / outputs, outputs,
+                (REAL *)b[2].buf + i * outputs);
+  Py_END_ALLOW_THREADS
+  release(b, 3);
+  Py_RETURN_NONE;
+}
+
+#undef REAL
+#undef SUFFIX
