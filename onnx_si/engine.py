@@ -71,10 +71,30 @@ class Engine:
         self.method, self.reason = network.method
         if options.method == "sampled":
             self.method, self.reason = "sampled", "--method sampled was given"
-        program, passes = self.detector.precise, network.threads * network.pass_bytes
-        passes *= network.device.name == "cpu" or network.on_gpu  # Else they are in other memory.
-        budget = max(network.budget - passes, network.budget // 4)
-        self.plan = Plan(
+        self.warnings = [*network.warnings, *self._memory_warning()]
+
+    @property
+    def _pass_bytes(self) -> int:
+        """What onnxruntime's passes take of the budget. It may have other memory than the rules."""
+        network = self.network
+        shared = network.device.name == "cpu" or network.on_gpu
+        return network.threads * network.pass_bytes if shared else 0
+
+    def _memory_warning(self) -> list[str]:
+        memory, passes = self.options.memory, self._pass_bytes
+        if not memory or self.options.search == "none":
+            return []
+        model = self.plan.model
+        least = (passes + (model.least_bytes if model else 0)) // 2**20
+        hint = f"; --method sampled needs about {passes // 2**20:,}" if model else ""
+        needs = f"a search of this model needs about {least:,} MB{hint}"
+        return [f"--memory {memory} cannot be kept: {needs}"] if memory < least else []
+
+    @cached_property
+    def plan(self) -> Plan:
+        network, options, program = self.network, self.options, self.detector.precise
+        budget = max(network.budget - self._pass_bytes, network.budget // 4)
+        return Plan(
             network=network,
             model=None if program is None else Propagator(program, budget * 3 // 4),
             score=Propagator(self.detector.program, budget // 4),
@@ -87,15 +107,6 @@ class Engine:
             max_pieces=options.max_pieces,
             bending=Bending.of(program, self.mean, self.noise),
         )
-
-        self.warnings = list(network.warnings)
-        least = (passes + (self.plan.model.least_bytes if self.plan.model else 0)) // 2**20
-        if options.memory and options.memory < least and options.search != "none":
-            hint = f"; --method sampled needs about {passes // 2**20:,}" if program else ""
-            self.warnings.append(
-                f"--memory {options.memory} cannot be kept: a search of this model needs about "
-                f"{least:,} MB{hint}"
-            )
 
     @cached_property
     def plainer(self) -> "Engine":

@@ -19,10 +19,10 @@ def at_levels(device: Device, z: Array, values: Array, levels: Sequence[float]) 
 
 def of_maximum(device: Device, z: Array, rivals: Array) -> Array:
     """Where the lead changes among `rivals`, of shape (cuts, groups, rivals, groups)."""
-    xp = device.xp
-    tie = device.rounding(rivals)
-    leads = rivals >= rivals.max(axis=2, keepdims=True) - tie
-    piece, outer, inner = xp.nonzero(~(leads[:-1] & leads[1:]).any(axis=2))
+    xp, (contested, tie) = device.xp, device.contested(rivals)
+    if not contested.any():
+        return z[:0]
+    piece, outer, inner = xp.nonzero(contested)
     left, right = rivals[piece, outer, :, inner], rivals[piece + 1, outer, :, inner]
     leader = left.argmax(axis=1)
     found = [z[:0]]

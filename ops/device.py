@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 
 from onnx_si.ops.conditions import Conditions, Slack, Stretches, bow, holding
-from onnx_si.ops.tolerances import ROUNDING
+from onnx_si.ops.tolerances import ROUNDING, SAME_CUT
 from onnx_si.ops.windows import Axis, patch_index
 
 Array = Any  # A NumPy or a CuPy array.
@@ -52,6 +52,23 @@ class Device:
         real = self.xp.minimum(abs(left), abs(right)) > self.rounding(values)
         piece = changed[real] // width
         return z[piece] + (left / (left - right))[real] * (z[piece + 1] - z[piece])
+
+    def merged(self, z: Array, cuts: Array) -> Array:
+        """The cuts `z`, and those of the sorted `cuts` that are new and lie among them."""
+        xp = self.xp
+        gap, after = SAME_CUT * xp.maximum(-z[0], z[-1]), xp.searchsorted(z[1:-1], cuts) + 1
+        new = xp.minimum(cuts - z[after - 1], z[after] - cuts) > gap
+        new[1:] &= cuts[1:] - cuts[:-1] > gap
+        return xp.sort(xp.concatenate([z, cuts[new]]))
+
+    def contested(self, rivals: Array) -> tuple[Array, Array]:
+        """Whether none of a group's `rivals` leads throughout a piece, and the size of a tie.
+
+        `rivals` is (cuts, groups, rivals, groups).
+        """
+        tie = self.rounding(rivals)
+        leads = rivals >= rivals.max(axis=2, keepdims=True) - tie
+        return ~(leads[:-1] & leads[1:]).any(axis=2), tie
 
     def bow(self, values: Array) -> float:
         """The largest bow of a column of three rows."""

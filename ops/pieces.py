@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from onnx_si.ops.device import Array, Device
-from onnx_si.ops.tolerances import SAME_CUT
 
 
 @dataclass(frozen=True)
@@ -38,11 +37,5 @@ def with_cuts(device: Device, z: Array, cuts: Array) -> Array:
     """The cuts `z` and those of `cuts` that are new. It is `z` itself when none is."""
     if cuts is z or len(cuts) == 0:
         return z
-    xp = device.xp
-    gap = SAME_CUT * xp.maximum(-z[0], z[-1])
-    cuts = xp.sort(cuts)
-    after = xp.searchsorted(z[1:-1], cuts) + 1
-    new = xp.minimum(cuts - z[after - 1], z[after] - cuts) > gap
-    new[1:] &= cuts[1:] - cuts[:-1] > gap
-    cuts = cuts[new]
-    return xp.sort(xp.concatenate([z, cuts])) if len(cuts) else z
+    merged = device.merged(z, device.xp.sort(cuts))
+    return merged if len(merged) > len(z) else z

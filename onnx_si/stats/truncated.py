@@ -19,6 +19,8 @@ NARROW = 0.5
 
 def log_sum(logs: Iterable[float]) -> float:
     logs = list(logs)
+    if len(logs) == 1:
+        return logs[0]
     top = max(logs, default=-math.inf)
     return top if math.isinf(top) else top + math.log(sum(math.exp(x - top) for x in logs))
 
@@ -47,14 +49,14 @@ class TruncatedNormal:
 
     def log_below(self, point: float, mean: float) -> float:
         """log P(T <= point, selection), up to a term that depends only on `mean`."""
-        return self._log_mass(self.truncation.clipped(-math.inf, point), mean)
+        return log_sum([self._log_side(*side, mean) for side in self._sides(mean, stop=point)])
 
     def log_above(self, point: float, mean: float) -> float:
-        return self._log_mass(self.truncation.clipped(point, math.inf), mean)
+        return log_sum([self._log_side(*side, mean) for side in self._sides(mean, start=point)])
 
     def quantiles(self, shares: np.ndarray, mean: float) -> np.ndarray:
         """Points that split the set's mass at `shares`. Each part counts outward from `mean`."""
-        sides = self._sides(self.truncation, mean)
+        sides = self._sides(mean)
         logs = np.array([self._log_side(near, far, mean) for near, far in sides])
         masses = np.exp(logs - log_sum(logs))
         part = np.searchsorted(np.cumsum(masses)[:-1], shares, side="right")
@@ -65,14 +67,18 @@ class TruncatedNormal:
             distance = -ndtri_exp(first + np.log1p(within * np.expm1(last - first)))
         return mean + self.sd * np.sign(far) * np.clip(distance, np.abs(near), np.abs(far))
 
-    def _log_mass(self, intervals: IntervalSet, mean: float) -> float:
-        return log_sum([self._log_side(*side, mean) for side in self._sides(intervals, mean)])
-
-    @staticmethod
-    def _sides(intervals: IntervalSet, mean: float) -> list[Interval]:
-        """The intervals, split at `mean`, each with its nearer end first."""
-        sides = [(max(low, mean), high) for low, high in intervals.parts if high > mean]
-        return sides + [(min(high, mean), low) for low, high in intervals.parts if low < mean]
+    def _sides(
+        self, mean: float, start: float = -math.inf, stop: float = math.inf
+    ) -> list[Interval]:
+        """The intervals from `start` to `stop`, split at `mean`, each with its nearer end first."""
+        above, below = [], []
+        for low, high in self.truncation.parts:
+            low, high = max(low, start), min(high, stop)
+            if high > max(low, mean):
+                above.append((max(low, mean), high))
+            if low < min(high, mean):
+                below.append((min(high, mean), low))
+        return above + below
 
     def _log_side(self, near: float, far: float, mean: float) -> float:
         centre, offset = (self.statistic - mean) / self.sd, (near - self.statistic) / self.sd

@@ -1,12 +1,11 @@
 /* `bow` and `holding` of conditions.py, for native.c. */
 
 #define BOW(row, width, i) ((row)[(width) + (i)] - ((row)[i] + (row)[2 * (width) + (i)]) / 2)
-#define LARGER(a, b) ((a) > (b) ? (a) : (b))
 
 VECTORISED static double bow_of(const double *values, int64_t width) {
   double most = 0, bows[CHUNK];
   for (int64_t start = 0; start < width && !isnan(most); start += CHUNK) {
-    int64_t count = width - start < CHUNK ? width - start : CHUNK;
+    int64_t count = SMALLER(width - start, CHUNK);
     for (int64_t i = 0; i < count; i++) bows[i] = BOW(values, width, start + i);
     double size = largest(bows, count);
     most = LARGER(most, size);
@@ -117,7 +116,7 @@ static PyObject *holding(PyObject *self, PyObject *args) {
     Part part = {0, 1}, hole = {0, 0};
     keep_positive(&part, level[0] - floor + slack_of(&r, 0), level[1] - floor + slack_of(&r, 0));
     for (int64_t start = 0; start < r.width && part.first < part.last; start += CHUNK) {
-      int64_t count = r.width - start < CHUNK ? r.width - start : CHUNK;
+      int64_t count = SMALLER(r.width - start, CHUNK);
       if (quiet(r, left, level, start, count)) continue;
       if (!suspects(r, left, level, part, start, count, marks)) continue;
       for (int64_t i = start; i < start + count; i++) {

@@ -12,7 +12,7 @@ import numpy as np
 
 from onnx_si.ops.conditions import Conditions, Slack, Stretches
 from onnx_si.ops.device import Array, Convolve, Device
-from onnx_si.ops.tolerances import ROUNDING
+from onnx_si.ops.tolerances import ROUNDING, SAME_CUT
 from onnx_si.ops.windows import Axis, flat_index
 
 # With fewer output values than this, handing work to a thread costs more than it saves.
@@ -25,6 +25,9 @@ THIN, WORTH_THE_CALLS = 8, 2048
 # A band of a convolution has about this much scratch memory, so that it stays in the cache. But it
 # is at least so many times as high as the kernel, since neighbouring bands copy shared lines twice.
 BAND_BYTES, FEW_LINES = 2**20, 2
+
+# The kernel for maxima works on groups side by side. With fewer than this, NumPy is faster.
+LANES = 8
 
 
 def fastest_cpu(threads: int = 1) -> Device:
@@ -115,6 +118,18 @@ class CompiledCpu(Device):
             room = self.kernels.crossings(z, values, found, level, ROUNDING)
             if room <= len(found):
                 return found[:room]
+
+    def merged(self, z: Array, cuts: Array) -> Array:
+        out = np.empty(len(z) + len(cuts))
+        return out[: self.kernels.merged(_dense(z), _dense(cuts), out, SAME_CUT)]
+
+    def contested(self, rivals: Array) -> tuple[Array, Array]:
+        cuts, outer, count, inner = rivals.shape
+        if inner < LANES:
+            return super().contested(rivals)
+        marks = np.empty((cuts - 1, outer, inner), bool)
+        sizes = rivals[0].size, count, inner
+        return marks, self.kernels.contested(_dense(rivals), marks, *sizes, ROUNDING)
 
     def bow(self, values: Array) -> float:
         return self.kernels.bow(_dense(values))

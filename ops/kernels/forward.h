@@ -186,7 +186,7 @@ VECTORISED static void TYPED(pool)(const REAL *plane, const int64_t *index, int6
   for (int64_t i = 0; i < outputs; i++) out[i] = plane[index[i]];
   while (index += outputs, --taps)
     for (int64_t start = 0; start < outputs; start += CHUNK) {
-      int64_t count = outputs - start < CHUNK ? outputs - start : CHUNK;
+      int64_t count = SMALLER(outputs - start, CHUNK);
       REAL *best = out + start;
       for (int64_t i = 0; i < count; i++) rival[i] = plane[index[start + i]];
       for (int64_t i = 0; i < count; i++)

@@ -18,6 +18,10 @@
 #endif
 
 #define ITEMS(buffer) ((int64_t)(buffer).len / 8)
+#define LARGER(a, b) ((a) > (b) ? (a) : (b))
+#define SMALLER(a, b) ((a) < (b) ? (a) : (b))
+
+/* So many columns at a time go through a loop without branches. */
 #define CHUNK 128
 
 static void release(Py_buffer *buffers, int count) {
@@ -70,7 +74,7 @@ VECTORISED static int64_t find_crossings(const double *z, int64_t cuts, const do
   for (int64_t k = 0; k + 1 < cuts; k++) {
     const double *left = values + k * width, *right = left + width;
     for (int64_t start = 0; start < width; start += CHUNK) {
-      int64_t end = start + CHUNK < width ? start + CHUNK : width, changed = 0;
+      int64_t end = SMALLER(start + CHUNK, width), changed = 0;
       for (int64_t i = start; i < end; i++) changed |= (left[i] > level) != (right[i] > level);
       for (int64_t i = start; changed && i < end; i++) {
         double l = left[i] - level, r = right[i] - level;
@@ -98,6 +102,56 @@ static PyObject *crossings(PyObject *self, PyObject *args) {
   Py_END_ALLOW_THREADS
   release(b, 3);
   return PyLong_FromLongLong(count);
+}
+
+/* Returns how many cuts it wrote. The new ones are sorted. */
+static PyObject *merged(PyObject *self, PyObject *args) {
+  Py_buffer b[3];
+  double same;
+  if (!PyArg_ParseTuple(args, "y*y*w*d", b, b + 1, b + 2, &same)) return NULL;
+  const double *z = b[0].buf, *cuts = b[1].buf;
+  int64_t last = ITEMS(b[0]) - 1, count = 0, i = 0;
+  double *out = b[2].buf, gap = same * fmax(-z[0], z[last]);
+  for (int64_t k = 0; k < last; k++)
+    for (out[count++] = z[k]; i < ITEMS(b[1]) && cuts[i] <= z[k + 1]; i++)
+      if (fmin(cuts[i] - z[k], z[k + 1] - cuts[i]) > gap && (!i || cuts[i] - cuts[i - 1] > gap))
+        out[count++] = cuts[i];
+  out[count++] = z[last];
+  release(b, 3);
+  return PyLong_FromLongLong(count);
+}
+
+/* Mark each of `count` groups where no rival leads at both ends. Rivals lie `apart`. */
+VECTORISED static void mark_contests(const double *left, const double *right, int64_t rivals,
+                                     int64_t apart, int64_t count, double tie, char *marks) {
+  double first[CHUNK], last[CHUNK];
+  int64_t held[CHUNK];
+  for (int64_t i = 0; i < count; i++) first[i] = left[i], last[i] = right[i], held[i] = 0;
+  for (int64_t at = apart; at < rivals * apart; at += apart)
+    for (int64_t i = 0; i < count; i++)
+      first[i] = LARGER(left[at + i], first[i]), last[i] = LARGER(right[at + i], last[i]);
+  for (int64_t at = 0; at < rivals * apart; at += apart)
+    for (int64_t i = 0; i < count; i++)
+      held[i] |= (left[at + i] >= first[i] - tie) & (right[at + i] >= last[i] - tie);
+  for (int64_t i = 0; i < count; i++) marks[i] = !held[i];
+}
+
+/* Returns the size of a tie. */
+static PyObject *contested(PyObject *self, PyObject *args) {
+  Py_buffer b[2];
+  long long width, rivals, inner;
+  double tie;
+  if (!PyArg_ParseTuple(args, "y*w*LLLd", b, b + 1, &width, &rivals, &inner, &tie)) return NULL;
+  const double *values = b[0].buf;
+  Py_BEGIN_ALLOW_THREADS
+  tie *= fmax(largest(values, width), largest(values + ITEMS(b[0]) - width, width));
+  for (int64_t done = 0; done < b[1].len; done += inner, values += rivals * inner)
+    for (int64_t i = 0; i < inner; i += CHUNK)
+      mark_contests(values + i, values + width + i, rivals, inner, SMALLER(inner - i, CHUNK), tie,
+                    (char *)b[1].buf + done + i);
+  Py_END_ALLOW_THREADS
+  release(b, 2);
+  return PyFloat_FromDouble(tie);
 }
 
 VECTORISED static void blend(const double *left, const double *right, double share, double slope,
@@ -135,9 +189,10 @@ static PyObject *interpolate(PyObject *self, PyObject *args) {
 #define METHODS(name) METHOD(name##_float64), METHOD(name##_float32)
 
 static PyMethodDef methods[] = {
-    METHOD(blocks),      METHOD(bow),       METHOD(holding),       METHOD(crossings),
-    METHOD(interpolate), METHODS(convolve), METHODS(smooth),       METHODS(rectify),
-    METHODS(patches),    METHODS(maxima),   {NULL, NULL, 0, NULL}};
+    METHOD(blocks),    METHOD(bow),       METHOD(holding),     METHOD(crossings),
+    METHOD(merged),    METHOD(contested), METHOD(interpolate), METHODS(convolve),
+    METHODS(smooth),   METHODS(rectify),  METHODS(patches),    METHODS(maxima),
+    {NULL, NULL, 0, NULL}};
 
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", NULL, -1, methods};
 
