@@ -52,6 +52,20 @@ class Forward:
 
 
 @contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Keep this process and its children on one core: a shared machine's cores differ in speed."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@contextlib.contextmanager
 def taking_turns(command: Sequence[Any], variables: dict[str, str]) -> Iterator[Any]:
     """A function that sends the command a line, and gives its answer, which is a line of JSON."""
     pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}

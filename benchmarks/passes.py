@@ -79,6 +79,7 @@ def detection(corpus: Path | None, folder: Path, count: int = 10_000) -> Rows:
     yield {"set": "bottle", "images": count, "passes": statistics.fmean(passes)}
 
 
+@measure.one_core()
 def _fresh(case: cases.Case) -> dict[str, Any]:
     """Each image in a new process, with the model's preparation."""
     forward, passes, found = measure.Forward(case.model, case.images[0]), [], []
@@ -130,7 +131,7 @@ def release(corpus: Path | None, folder: Path) -> Rows:
     site, pip = folder / "release", [sys.executable, "-m", "pip", "install", "-q", "--no-deps"]
     subprocess.run([*pip, "--target", site, source], check=True)
     for case in cases.against_peer(corpus, folder, 40):
-        with _worker(case, site) as old, _worker(case) as new:
+        with measure.one_core(), _worker(case, site) as old, _worker(case) as new:
             rounds = [[(old(i), new(i)) for i in range(len(case.images))] for _ in range(ROUNDS)]
         pairs = rounds[0]
         assert pairs[0][0]["package"].startswith(str(site))

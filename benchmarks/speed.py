@@ -48,6 +48,7 @@ def disagreement(ours: Result, theirs: dict[str, Any]) -> float:
     return (((mine - other) | (other - mine)) & searched).clipped(-reach, reach).length
 
 
+@measure.one_core()
 def compare(case: cases.Case, python: Path, folder: Path, cap: float) -> dict[str, Any]:
     np.save(folder / "images.npy", case.images)
     noise = case.options["threshold"], case.options["sigma"]

@@ -26,11 +26,14 @@ class Pieces:
         flat = self.values.reshape(len(self.z), -1)
         return device.interpolate(self.z, flat, z, slope).reshape(len(z), *self.values.shape[1:])
 
+    def on(self, device: Device, z: Array) -> "Pieces":
+        """The same function with the cuts `z`, which hold all of its own between their ends."""
+        return self if z is self.z else Pieces(z, self.at(device, z))
+
     def within(self, device: Device, part: Array) -> "Pieces":
         """The same function, from the first of the cuts `part` to the last."""
         inner = self.z[(self.z > part[0]) & (self.z < part[-1])]
-        z = device.xp.concatenate([part[:1], inner, part[-1:]])
-        return Pieces(z, self.at(device, z))
+        return self.on(device, device.xp.concatenate([part[:1], inner, part[-1:]]))
 
 
 def with_cuts(device: Device, z: Array, cuts: Array) -> Array:

@@ -8,6 +8,7 @@ from onnx import TensorProto, helper, numpy_helper
 from onnx_si.graph import lowering, runtime, walk
 from onnx_si.graph.program import Builder
 from onnx_si.ops import Pieces
+from onnx_si.ops.kernels.cpu import CompiledCpu
 from onnx_si.search.propagation import Propagator
 
 # Pinned: onnx's default opset and IR version are newer than onnxruntime accepts.
@@ -97,7 +98,10 @@ def program_of(model, shape, device):
 
 
 def assert_follows_runtime(model, a, b, device, budget=2**28, tolerance=2e-5):
-    """On `a + b z`, pieces tile [-1, 1] and equal onnxruntime inside. Returns their count."""
+    """On `a + b z`, pieces tile [-1, 1] and equal onnxruntime inside. Returns their count.
+
+    The float32 rules of a survey must equal it too.
+    """
     program = program_of(model, a.shape, device)
     line = Pieces(device.upload([-1.0, 1.0]), device.upload([a - b, a + b]))
     theirs, rng = runtime_function(model), np.random.default_rng(0)
@@ -112,8 +116,11 @@ def assert_follows_runtime(model, a, b, device, budget=2**28, tolerance=2e-5):
         expected = theirs([a + b * point for point in at])
         ours = device.download(part.at(device, device.upload(at)))
         assert ours.shape == expected.shape
-        np.testing.assert_allclose(
-            ours, expected, rtol=0, atol=tolerance * max(np.abs(expected).max(), 1)
-        )
+        allowed = tolerance * max(np.abs(expected).max(), 1)
+        np.testing.assert_allclose(ours, expected, rtol=0, atol=allowed)
     assert reached == 1.0
+    if isinstance(device, CompiledCpu) and not program.smooth:
+        rough = program_of(model, a.shape, device.in_float32()).fused(rectifiers=True)
+        ours = rough.forward(image=np.array([a + b * point for point in at]))
+        np.testing.assert_allclose(ours, expected, rtol=0, atol=allowed)
     return count

@@ -119,8 +119,8 @@ class Network:
         ours = self.reconstruct(images) if outputs is None else outputs
         theirs = self._run(self._original, images)
         # A variance that overflows makes the files' own `0 * variance` NaN, where ours is gone.
-        comparable = np.isfinite(theirs)
-        theirs, ours = np.where(comparable, theirs, 0.0), np.where(comparable, ours, 0.0)
+        if not (comparable := np.isfinite(theirs)).all():
+            theirs, ours = np.where(comparable, theirs, 0.0), np.where(comparable, ours, 0.0)
         with np.errstate(invalid="ignore"):
             if not (largest(ours - theirs) <= self._tolerance * largest(images, theirs)).all():
                 raise RewriteError(f"{self.name}: {AS_GIVEN}")

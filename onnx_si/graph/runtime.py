@@ -153,16 +153,18 @@ class Runner:
 
     def __call__(self, images: np.ndarray) -> np.ndarray:
         """Flat float32 outputs for flat images."""
-        result = np.empty((len(images), self.outputs), np.float32)
-        step = 1 if self.alone else self.batch
-        for start in range(0, len(images), step):
-            with np.errstate(over="ignore"):
-                part = images[start : start + step].astype(np.float32)
-            count = len(part)
-            if self.shape[0] > 0 and count < self.batch:
-                part = np.resize(part, (self.batch, part.shape[1]))
-            output = self.session.run(part.reshape(self.shape))[0]
-            if output.size != len(part) * self.outputs:
-                raise ModelError("the size of its output changes with the values of the image")
-            result[start : start + count] = output.reshape(len(part), -1)[:count]
-        return result
+        with np.errstate(over="ignore"):
+            images, step = images.astype(np.float32), 1 if self.alone else self.batch
+        parts = [self._batch(images[start : start + step]) for start in range(0, len(images), step)]
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate([np.empty((0, self.outputs), np.float32), *parts])
+
+    def _batch(self, images: np.ndarray) -> np.ndarray:
+        count = len(images)
+        if self.shape[0] > 0 and count < self.batch:
+            images = np.resize(images, (self.batch, images.shape[1]))
+        output = self.session.run(images.reshape(self.shape))[0]
+        if output.size != len(images) * self.outputs:
+            raise ModelError("the size of its output changes with the values of the image")
+        return output.reshape(len(images), -1)[:count].astype(np.float32)

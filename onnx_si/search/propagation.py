@@ -69,7 +69,8 @@ class Propagator:
             if len(cuts) > 2:
                 first = int(device.download(cuts)[1:-1].searchsorted(point, "right"))
                 z = cuts[first : first + 2]
-            live = {name: pieces for name, pieces in live.items() if name not in spent}
+            for name in spent:
+                del live[name]
             live[step.output] = self.apply(step, operands, z)
         return live[self.program.output]
 
@@ -89,7 +90,8 @@ class Propagator:
                     yield index, {name: p.within(self.device, part) for name, p in live.items()}
                 return
             operands, z = self.cut(step, live, z)
-            live = {name: p for name, p in live.items() if name not in self.program.spent[index]}
+            for name in self.program.spent[index]:
+                del live[name]
             if len(z) > most:
                 for part in _parts(z, most):
                     rest = {name: p.within(self.device, part) for name, p in live.items()}
@@ -108,7 +110,7 @@ class Propagator:
 
     def cut(self, step: Step, live: Live, z: Array) -> tuple[list[Pieces], Array]:
         """The step's inputs at the cuts `z`, and the cuts that its output needs."""
-        operands = [Pieces(z, live[name].at(self.device, z)) for name in step.inputs]
+        operands = [live[name].on(self.device, z) for name in step.inputs]
         if step.op.bends is None:
             return operands, z
         try:

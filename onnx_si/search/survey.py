@@ -87,11 +87,15 @@ class Survey:
     def _reopen(self) -> None:
         """Where inside meets outside with no doubt between, one is wrong: survey around there."""
         inside, doubtful = IntervalSet.of(self.inside), IntervalSet.of(self.doubtful)
-        ends = {end for end in inside.ends if self.span[0] < end < self.span[1]} - self.reopened
-        bare = sorted(end for end in ends if end not in doubtful)
-        self.reopened.update(bare)
-        self.cells = [(end - NARROW / 2, end + NARROW / 2) for end in bare]
-        self.inside = list(inside - IntervalSet.of(self.cells))
+        for low, high in inside:
+            reach = min(high - low, NARROW / 2)
+            for end in {low, high} - self.reopened:
+                if self.span[0] < end < self.span[1] and end not in doubtful:
+                    self.reopened.add(end)
+                    self.cells.append((end - reach, end + reach))
+        if self.cells:
+            self.cells = list(cells := IntervalSet.of(self.cells))
+            self.inside = list(inside - cells)
 
     def _chart(self) -> list[Interval]:
         """Judge all cells, and return the doubts that only float64 can narrow."""

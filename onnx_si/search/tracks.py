@@ -95,7 +95,7 @@ class Track:
         images = self.line.at(z)
         on_device = device.upload(images)
         if self.plan.model and rules:
-            output = self.plan.model.forward(on_device, rules)
+            output = self.plan.model.forward(on_device, rules).astype(np.float64, copy=False)
         else:
             output = device.upload(network.reconstruct(images))
         finite = device.download(device.xp.isfinite(output).all(axis=1))

@@ -19,7 +19,7 @@ from onnx_si.ops.windows import Axis, flat_index
 WORTH_A_THREAD = 200_000
 
 # onnxruntime pads a convolution to 8 or 16 filters. With no more than THIN, the vector kernels are
-# faster even in float64, on images of enough pixels to make up for the calls from Python.
+# faster, on images of enough pixels to make up for the calls from Python. With more they are level.
 THIN, WORTH_THE_CALLS = 8, 2048
 
 # A band of a convolution has about this much scratch memory, so that it stays in the cache. But it
@@ -89,8 +89,11 @@ class CompiledCpu(Device):
         self.pool = ThreadPoolExecutor(max(threads - 1, 1))
 
     def surveyor(self, filters: int, pixels: int) -> Device | None:
-        if not (0 < filters <= THIN and pixels >= WORTH_THE_CALLS and len(self.blocks) > 2):
-            return None
+        faster = 0 < filters <= THIN and pixels >= WORTH_THE_CALLS and len(self.blocks) > 2
+        return self.in_float32() if faster else None
+
+    def in_float32(self) -> "CompiledCpu":
+        """A copy whose rules are fit only for plain forward passes."""
         rough = copy.copy(self)
         rough.real = np.float32
         return rough

@@ -2,13 +2,9 @@
 
 import os
 
-import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from onnx_si.ops import Device
-from onnx_si.ops.kernels.cpu import CompiledCpu
 from tests.graphs import Graph, assert_follows_runtime
 
 EXAMPLES = settings(max_examples=int(os.environ.get("ONNX_SI_EXAMPLES", "40")))
@@ -181,22 +177,3 @@ def test_random_graphs(layers, seed, budget, device):
     for layer, earlier in layers:
         names.append(LAYERS[layer](graph, names[-1], names[earlier % len(names)]))
     check(graph, (1, 2, 4, 4), device, budget=budget)
-
-
-@pytest.mark.parametrize("blocks", range(2, len(CompiledCpu().blocks) + 1))
-@pytest.mark.parametrize("filters", [1, 3, 9])
-def test_each_instruction_set_convolves_alike(blocks, filters):
-    device = CompiledCpu()
-    del device.blocks[blocks:]
-    graph = Graph((1, 3, 9, 11))
-    graph.conv("x", 3, filters)
-    check(graph, (1, 3, 9, 11), device)
-
-
-def test_threads_change_no_bit():
-    rng = np.random.default_rng(0)
-    z, values = np.sort(rng.random(9)), rng.standard_normal((9, 100_000))
-    at = np.linspace(z[0], z[-1], 13)
-    shared = CompiledCpu(3).interpolate(z, values, at, 0.1)
-    assert (shared == CompiledCpu(1).interpolate(z, values, at, 0.1)).all()
-    np.testing.assert_allclose(shared, Device().interpolate(z, values, at, 0.1), atol=1e-12)

@@ -8,10 +8,12 @@ from scipy import stats
 
 import onnx_si
 from onnx_si.search import truncation
+from onnx_si.search.density import Density
 from onnx_si.search.probes import Prober
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.truncated import TruncatedNormal
 from tests.binomial import assert_at_most
+from tests.graphs import autoencoder
 from tests.search.test_sampled import scoring, tent
 from tests.search.test_search import images, search_for, with_first
 
@@ -114,3 +116,34 @@ def test_an_open_end_stops_where_its_mass_cannot_matter():
     assert result.log10_pvalue == pytest.approx(
         (stats.norm.logsf(t) + math.log(2) - whole) / math.log(10), abs=1e-9
     )
+
+
+def test_trust_ends_where_a_later_point_sees_the_event_fail(monkeypatch):
+    """The event fails up to 43, where the three points of the first cell suggest 30."""
+    monkeypatch.setattr(Density, "pieces", lambda _, stretch: 1000 * (stretch[1] - stretch[0]))
+
+    def score(graph, x):
+        bow = graph.op("Mul", graph.op("Relu", graph.op("Sub", x, 80.0)), 0.01)
+        dip = graph.op("Mul", tent(graph, x, 33.0, 6.0), 3.0)
+        return graph.op("Sub", graph.op("Add", graph.op("Mul", x, 0.04), bow), dip)
+
+    test = onnx_si.SelectiveTest(scoring(score), filter="none", direction="brighter")
+    search, hypothesis = search_for(test, with_first(60.0))
+    kept, trusted = search.survey.chart(hypothesis.line.span(hypothesis.observed))
+    end = (1.2 + 3 * 45 / 12) / (0.04 + 3 / 12)
+    start = hypothesis.observed + (end - 60) * 16 / 15
+    assert kept.ends[0] < start < trusted.ends[0] < start + 0.1
+
+
+def test_a_thin_network_is_surveyed_in_float32_with_the_same_result():
+    model = autoencoder(("n", 1, 48, 48))
+    rough, whole = (
+        onnx_si.SelectiveTest(model, threshold=1.6, sigma=0.5, **options)
+        for options in ({}, {"search": "exhaustive", "verify": False})
+    )
+    image = np.random.default_rng(0).standard_normal((48, 48))
+    surveyor = search_for(rough, image)[0].plan.network.surveyor
+    if surveyor is None:
+        pytest.skip("the kernels beat onnxruntime only with AVX2")
+    assert surveyor.forward(image=image.reshape(1, -1)).dtype == np.float32
+    np.testing.assert_allclose(rough.run(image).intervals, whole.run(image).intervals, atol=1e-9)

@@ -1,0 +1,71 @@
+"""The C kernels at the edges of their blocks, against onnxruntime, SciPy and NumPy."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from onnx_si.ops import Device
+from onnx_si.ops.kernels.cpu import CompiledCpu
+from onnx_si.ops.windows import sliding
+from tests.graphs import Graph
+from tests.ops.test_properties import check
+
+
+@pytest.mark.parametrize("blocks", range(2, len(CompiledCpu().blocks) + 1))
+@pytest.mark.parametrize("filters", [1, 3, 9])
+def test_each_instruction_set_convolves_alike(blocks, filters):
+    device = CompiledCpu()
+    del device.blocks[blocks:]
+    graph = Graph((1, 3, 9, 11))
+    graph.conv("x", 3, filters)
+    check(graph, (1, 3, 9, 11), device)
+
+
+def test_threads_change_no_bit():
+    rng = np.random.default_rng(0)
+    z, values = np.sort(rng.random(9)), rng.standard_normal((9, 100_000))
+    at = np.linspace(z[0], z[-1], 13)
+    shared = CompiledCpu(3).interpolate(z, values, at, 0.1)
+    assert (shared == CompiledCpu(1).interpolate(z, values, at, 0.1)).all()
+    np.testing.assert_allclose(shared, Device().interpolate(z, values, at, 0.1), atol=1e-12)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("lengths", [(1, 5), (3, 24), (50, 7), (9, 97)])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_smoothing_equals_scipys(single, lengths, axis):
+    device, rng = CompiledCpu(), np.random.default_rng(0)
+    device = device.in_float32() if single else device
+    taps, images = rng.standard_normal((2, 3, 7)), rng.standard_normal((3, 2, *lengths))
+    taps[:, 0, [0, 1, 5, 6]] = taps[:, 1, 0] = 0
+    kernel = np.roll([7, 1], axis)
+    axes = sliding(lengths, kernel, None, None, [*kernel // 2] * 2, "NOTSET")
+    smooth = device.convolution(taps.reshape(2, 3, 1, 1, 7), np.zeros((2, 3)), axes, None)
+    expected = [
+        [ndimage.correlate1d(image[g], row, axis, mode="constant") for row in taps[g]]
+        for image in images
+        for g in range(2)
+    ]
+    ours = smooth(images.reshape(3, -1), 1.0)
+    np.testing.assert_allclose(ours.ravel(), np.ravel(expected), atol=1e-5 if single else 1e-13)
+
+
+def test_a_pool_keeps_nan_and_passes_over_minus_infinity():
+    rng = np.random.default_rng(0)
+    planes, index = rng.standard_normal((3, 500)), rng.integers(500, size=(4, 300))
+    planes[:, ::7], planes[:, ::31] = -np.inf, np.nan
+    np.testing.assert_array_equal(CompiledCpu().maxima(planes, index), planes[:, index].max(axis=1))
+
+
+def test_cuts_merge_without_doubles(device):
+    z, cuts = [-1.0, 0.0, 2.0], [-1.0, -0.5, -0.5 + 1e-15, -1e-15, 0.0, 1e-15, 1.0, 2.0, 2.5]
+    merged = device.merged(device.upload(z), device.upload(cuts))
+    assert device.download(merged).tolist() == [-1.0, -0.5, 0.0, 1.0, 2.0]
+
+
+def test_a_group_is_contested_where_its_leader_changes(device):
+    rivals = np.random.default_rng(0).standard_normal((4, 2, 3, 150))
+    rivals[:, :, 2] = rivals[:, :, 0] * (1 + 2.0**-52)  # A tie is no change.
+    leader = rivals[:, :, :2].argmax(axis=2)
+    contested, _ = device.contested(device.upload(rivals))
+    np.testing.assert_array_equal(device.download(contested), leader[1:] != leader[:-1])
