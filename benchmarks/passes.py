@@ -100,14 +100,14 @@ def _fresh(case: cases.Case) -> dict[str, Any]:
 
 def large(corpus: Path | None, folder: Path) -> Rows:
     """Untrained networks, on N(0, I) images of which half have an anomaly."""
-    kinds: list[tuple[Callable[[int], Any], tuple[int, ...], int]] = [
-        (networks.convolutional_vae, (128, 256, 512), 4),
-        (networks.unet, (128, 512), 2),
-        (networks.attention_autoencoder, (128,), 4),
+    kinds: list[tuple[Callable[[int], Any], tuple[int, ...]]] = [
+        (networks.convolutional_vae, (128, 256, 512)),
+        (networks.unet, (128, 512)),
+        (networks.attention_autoencoder, (128,)),
     ]
-    for make, sizes, count in kinds:
+    for make, sizes in kinds:
         for size in sizes:
-            case = cases.untrained(folder, size, count, make)
+            case = cases.untrained(folder, size, 4, make)
             yield {"network": make.__name__, "size": size} | _fresh(case)
 
 

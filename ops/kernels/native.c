@@ -24,6 +24,9 @@
 /* So many columns at a time go through a loop without branches. */
 #define CHUNK 128
 
+/* A block's inputs for so many terms of a convolution's sum fit in the first-level cache. */
+#define SLICE 72
+
 static void release(Py_buffer *buffers, int count) {
   for (int i = 0; i < count; i++) PyBuffer_Release(&buffers[i]);
 }

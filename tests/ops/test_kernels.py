@@ -12,13 +12,13 @@ from tests.ops.test_properties import check
 
 
 @pytest.mark.parametrize("blocks", range(2, len(CompiledCpu().blocks) + 1))
-@pytest.mark.parametrize("filters", [1, 3, 9])
-def test_each_instruction_set_convolves_alike(blocks, filters):
+@pytest.mark.parametrize(("channels", "filters"), [(3, 1), (3, 3), (3, 9), (8, 9), (19, 17)])
+def test_each_instruction_set_convolves_alike(blocks, channels, filters):
     device = CompiledCpu()
     del device.blocks[blocks:]
-    graph = Graph((1, 3, 9, 11))
-    graph.conv("x", 3, filters)
-    check(graph, (1, 3, 9, 11), device)
+    graph = Graph((1, channels, 9, 11))
+    graph.conv("x", channels, filters)
+    check(graph, (1, channels, 9, 11), device)
 
 
 def test_threads_change_no_bit():
