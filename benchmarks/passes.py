@@ -84,8 +84,9 @@ def _fresh(case: cases.Case) -> dict[str, Any]:
     """Each image in a new process, with the model's preparation."""
     forward, passes, found = measure.Forward(case.model, case.images[0]), [], []
     for index in range(len(case.images)):
+        before = forward()  # A worker that is starting would share the core, and slow the pass.
         with _worker(case) as ask:
-            before, result = forward(), ask(index)
+            result = ask(index)
         passes.append(2 * result["seconds"] / (before + forward()))
         found.append(result)
     return {
