@@ -10,7 +10,7 @@ import scipy.special
 
 from onnx_si.ops.conditions import Conditions, Slack, Stretches, bow, holding
 from onnx_si.ops.tolerances import ROUNDING, SAME_CUT
-from onnx_si.ops.windows import Axis, patch_index
+from onnx_si.ops.windows import Axis, patch_index, sliding
 
 Array = Any  # A NumPy or a CuPy array.
 Convolve = Callable[[Array, float], Array]
@@ -110,6 +110,29 @@ class Device:
     def maxima(self, planes: Array, index: Array) -> Array:
         """The largest of each window, for an `index` of (taps, windows) without -1."""
         return self.patches(planes, index).max(axis=1)
+
+    def smoothing(self, taps: np.ndarray, grid: Sequence[int]) -> Callable[[Array], Array]:
+        """A function from flat images of `grid`, (channels, *spatial), to flat (filters, *grid).
+
+        Each row of `taps` is a centred filter, which goes along every axis over zero padding.
+        """
+        (filters, size), (channels, *lengths) = taps.shape, grid
+        stages: list[Convolve] = []
+        for kernel in np.where(np.eye(len(lengths), dtype=bool), size, 1).tolist():
+            axes = sliding(lengths, kernel, None, None, [n // 2 for n in kernel] * 2, "NOTSET")
+            shape = (filters, 1) if stages else (1, filters)
+            stages.append(
+                self.convolution(taps.reshape(*shape, 1, 1, size), np.zeros(shape), axes, None)
+            )
+
+        def smooth(images: Array) -> Array:
+            planes = images
+            for convolve in stages:
+                planes = convolve(planes.reshape(len(images) * channels, -1), 1.0)
+            planes = planes.reshape(len(images), channels, filters, -1)
+            return planes.swapaxes(1, 2).reshape(len(images), -1)
+
+        return smooth
 
     def convolution(
         self, weights: np.ndarray, bias: np.ndarray, axes: Sequence[Axis], pick: np.ndarray | None

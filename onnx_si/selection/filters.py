@@ -10,7 +10,7 @@ from onnx_si import limits
 from onnx_si.errors import OptionError
 from onnx_si.graph.program import Builder, Program
 from onnx_si.layout import Shape
-from onnx_si.ops import Device
+from onnx_si.ops import Device, Op
 
 
 @dataclass(frozen=True)
@@ -55,22 +55,15 @@ class Filter:
 def add_filters(
     builder: Builder, name: str, grid: Shape, filters: Sequence[tuple[Filter, float]]
 ) -> str:
-    """Add the nodes that take the flat tensor `name` through each filter, times its gain.
+    """Add the step that takes the flat tensor `name` through each filter, times its gain.
 
-    Their output is a flat (filters, channels, *spatial).
+    Its output is a flat (filters, channels, *spatial).
     """
     rank, size = len(grid) - 1, max(smoothing.size for smoothing, _ in filters)
     if size == 1 and [gain for _, gain in filters] == [1]:
         return name
     taps = np.array([smoothing.taps(size) * gain ** (1 / rank) for smoothing, gain in filters])
-    shapes = np.where(np.eye(rank, dtype=bool), size, 1)
-    kernels = [taps.reshape(len(filters), 1, *shape) for shape in shapes]
-    name = builder.node("Reshape", name, [grid[0], 1, *grid[1:]])
-    for i, kernel in enumerate(kernels):
-        pads = [length // 2 for length in kernel.shape[2:]] * 2
-        name = builder.node("Conv", name, kernel, pads=pads, group=len(filters) if i else 1)
-    name = builder.node("Transpose", name, perm=[1, 0, *range(2, rank + 2)])
-    return builder.node("Reshape", name, [-1])
+    return builder.append("a smoothing filter", Op(builder.device.smoothing(taps, grid)), [name])
 
 
 def window_sizes(given: str | Sequence[int], what: str) -> tuple[int, ...]:

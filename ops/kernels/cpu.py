@@ -172,20 +172,13 @@ class CompiledCpu(Device):
         block = max(i for i, (height, _) in enumerate(self.blocks) if height <= most)
         return block, self.blocks[block][0], self.blocks[block][1] // np.dtype(self.real).itemsize
 
-    def _smoothing(self, weights: np.ndarray, axes: Sequence[Axis]) -> Convolve:
-        """Centred filters of one channel along one axis, for which a layout would cost the most."""
-        groups, filters, *_, taps = weights.shape
-        along, lengths = [a.kernel for a in axes].index(taps), [a.length for a in axes]
-        slab, inner, pixels = (math.prod(lengths[start:]) for start in (along, along + 1, 0))
-        (block, _, width), kernel = self._block(1), self._typed("smooth")
-        offsets, count = np.arange(taps, dtype=np.int64) * inner, -(-slab // width) * width
-        plan = self.upload(weights), offsets, block, filters, slab, count, pixels
+    def smoothing(self, taps: np.ndarray, grid: Sequence[int]) -> Callable[[Array], Array]:
+        plan = _dense(taps), np.array(grid, np.int64), len(taps)
+        size = len(taps) * math.prod(grid)
 
-        def smooth(images: Array, slope: float) -> Array:
-            images = _dense(images, self.real)
-            out = np.empty((len(images), groups * filters, pixels), images.dtype)
-            self._by_rows(out, lambda s: kernel(images[s], out[s], *plan))
-            return out if slope == 1 else self.rectify(out, slope)
+        def smooth(images: Array) -> Array:
+            images, out = _dense(images), np.empty((len(images), size))
+            return self._by_rows(out, lambda s: self.kernels.smooth(images[s], out[s], *plan))
 
         return smooth
 
@@ -194,13 +187,6 @@ class CompiledCpu(Device):
     ) -> Convolve:
         """Convolve without gathering patches, in bands along the first axis."""
         groups, filters, phases, channels, taps = weights.shape
-        centred = all(
-            (a.stride, a.dilation, a.output, 2 * a.before + 1) == (1, 1, a.length, a.kernel)
-            for a in axes
-        )
-        plain = channels == 1 and pick is None and not bias.any()
-        if centred and plain and max(a.kernel for a in axes) == taps:
-            return self._smoothing(weights, axes)
         needed = filters * phases
         (block, height, width), kernel = self._block(needed + 1), self._typed("convolve")
         rows = -(-needed // height) * height

@@ -116,44 +116,6 @@ static PyObject *TYPED(convolve)(PyObject *self, PyObject *args) {
   Py_RETURN_NONE;
 }
 
-/* Centred filters along one axis, whose whole length is `slab` values. Each plane goes through its
-   group's `filters`, which `offsets` place in a copy with zeros around each slab. `count` is `slab`
-   in whole blocks of one row: what they write too far is written again. */
-static PyObject *TYPED(smooth)(PyObject *self, PyObject *args) {
-  Py_buffer b[4];
-  long long block, filters, slab, count, pixels;
-  if (!PyArg_ParseTuple(args, "y*w*y*y*LLLLL", b, b + 1, b + 2, b + 3, &block, &filters, &slab,
-                        &count, &pixels))
-    return NULL;
-  const REAL *in = b[0].buf, zero = 0;
-  REAL *out = b[1].buf, *end = out + REALS(b[1]);
-  const int64_t *offsets = b[3].buf, depth = ITEMS(b[3]), edge = offsets[depth / 2];
-  int64_t apart = slab + edge, slabs = pixels / slab, room = edge + slabs * apart + count - slab;
-  REAL *padded = malloc(sizeof(REAL) * (room + count));
-  if (padded) {
-    Py_BEGIN_ALLOW_THREADS
-    memset(padded, 0, sizeof(REAL) * room);
-    for (int64_t plane = 0; out < end; plane++) {
-      const REAL *taps = (REAL *)b[2].buf + plane * depth % REALS(b[2]);
-      int64_t skip = 0;
-      while (skip < depth / 2 && !taps[skip] && !taps[depth - 1 - skip]) skip++;
-      for (int64_t i = 0; i < slabs && plane % filters == 0; i++, in += slab)
-        memcpy(padded + edge + i * apart, in, sizeof(REAL) * slab);
-      for (int64_t i = 0; i < slabs; i++, out += slab) {
-        REAL *sums = end - out >= count ? out : padded + room;
-        TYPED(multipliers)[block](padded + i * apart, offsets + skip, depth - 2 * skip, taps + skip,
-                                  &zero, 1, count, sums);
-        if (sums != out) memcpy(out, sums, sizeof(REAL) * slab);
-      }
-    }
-    Py_END_ALLOW_THREADS
-  }
-  release(b, 4);
-  if (!padded) return PyErr_NoMemory();
-  free(padded);
-  Py_RETURN_NONE;
-}
-
 static PyObject *TYPED(rectify)(PyObject *self, PyObject *args) {
   Py_buffer b[2];
   double slope;

@@ -187,14 +187,15 @@ static PyObject *interpolate(PyObject *self, PyObject *args) {
 }
 
 #include "conditions.h"
+#include "smoothing.h"
 
 #define METHOD(name) {#name, name, METH_VARARGS, NULL}
 #define METHODS(name) METHOD(name##_float64), METHOD(name##_float32)
 
 static PyMethodDef methods[] = {
     METHOD(blocks),    METHOD(bow),       METHOD(holding),     METHOD(crossings),
-    METHOD(merged),    METHOD(contested), METHOD(interpolate), METHODS(convolve),
-    METHODS(smooth),   METHODS(rectify),  METHODS(patches),    METHODS(maxima),
+    METHOD(merged),    METHOD(contested), METHOD(interpolate), METHOD(smooth),
+    METHODS(convolve), METHODS(rectify),  METHODS(patches),    METHODS(maxima),
     {NULL, NULL, 0, NULL}};
 
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", NULL, -1, methods};

@@ -6,7 +6,6 @@ from scipy import ndimage
 
 from onnx_si.ops import Device
 from onnx_si.ops.kernels.cpu import CompiledCpu
-from onnx_si.ops.windows import sliding
 from tests.graphs import Graph
 from tests.ops.test_properties import check
 
@@ -30,24 +29,21 @@ def test_threads_change_no_bit():
     np.testing.assert_allclose(shared, Device().interpolate(z, values, at, 0.1), atol=1e-12)
 
 
-@pytest.mark.parametrize("single", [False, True])
-@pytest.mark.parametrize("lengths", [(1, 5), (3, 24), (50, 7), (9, 97)])
-@pytest.mark.parametrize("axis", [0, 1])
-def test_smoothing_equals_scipys(single, lengths, axis):
-    device, rng = CompiledCpu(), np.random.default_rng(0)
-    device = device.in_float32() if single else device
-    taps, images = rng.standard_normal((2, 3, 7)), rng.standard_normal((3, 2, *lengths))
-    taps[:, 0, [0, 1, 5, 6]] = taps[:, 1, 0] = 0
-    kernel = np.roll([7, 1], axis)
-    axes = sliding(lengths, kernel, None, None, [*kernel // 2] * 2, "NOTSET")
-    smooth = device.convolution(taps.reshape(2, 3, 1, 1, 7), np.zeros((2, 3)), axes, None)
-    expected = [
-        [ndimage.correlate1d(image[g], row, axis, mode="constant") for row in taps[g]]
-        for image in images
-        for g in range(2)
-    ]
-    ours = smooth(images.reshape(3, -1), 1.0)
-    np.testing.assert_allclose(ours.ravel(), np.ravel(expected), atol=1e-5 if single else 1e-13)
+@pytest.mark.parametrize("size", [1, 5, 7, 9, 23])
+@pytest.mark.parametrize("lengths", [(1,), (40,), (1, 5), (3, 24), (50, 7), (9, 97), (4, 11, 6)])
+def test_smoothing_equals_scipys(device, lengths, size):
+    rng = np.random.default_rng(0)
+    taps, images = rng.standard_normal((3, size)), rng.standard_normal((4, 2, *lengths))
+    taps[0, : size // 3] = taps[0, size - size // 3 :] = taps[1, : size // 4] = 0
+    expected = [images] * 3
+    for axis in range(2, images.ndim):
+        expected = [
+            ndimage.correlate1d(*pair, axis, mode="constant") for pair in zip(expected, taps)
+        ]
+    ours = device.smoothing(taps, (2, *lengths))(device.upload(images.reshape(4, -1)))
+    np.testing.assert_allclose(
+        device.download(ours), np.stack(expected, axis=1).reshape(4, -1), rtol=0, atol=1e-12
+    )
 
 
 def test_a_pool_keeps_nan_and_passes_over_minus_infinity():
