@@ -11,8 +11,9 @@ from onnx_si.stats.truncated import TruncatedNormal
 # A probe fails if the event is missed by this many times float32's noise.
 DOUBT = 8.0
 
-# Probes are taken about this many pixels at a time, which keeps their scores in the cache.
-AT_ONCE = 2**15
+# About so many pixels go to onnxruntime in one call, which costs a pass of its own, and so many are
+# scored at a time, which keeps their scores in the cache.
+AT_ONCE, SCORED_AT_ONCE = 2**17, 2**15
 
 
 class Prober:
@@ -43,12 +44,17 @@ class Prober:
 
     def _holds(self, z: np.ndarray) -> np.ndarray:
         track, found = self.track, np.empty((len(z), 2), bool)
-        step = max(AT_ONCE // len(track.origin), 1)
-        for start in range(0, len(z), step):
-            scores = track.scores(part := z[start : start + step])
-            held = loosely = track.event.at(scores)
-            if not held.all():
-                distance = float(np.abs(part - track.line.null).max()) / track.line.sd
-                loosely = track.event.at(scores, DOUBT * track.noise(distance, scores))
-            found[start : start + step] = np.transpose([held, loosely])
+        for batch in self._slices(len(z), AT_ONCE):
+            images, outputs = track.passes(z[batch])
+            for part in self._slices(len(images), SCORED_AT_ONCE):
+                scores = track.scored(images[part], outputs[part])
+                held = loosely = track.event.at(scores)
+                if not held.all():
+                    far = float(np.abs(z[batch][part] - track.line.null).max()) / track.line.sd
+                    loosely = track.event.at(scores, DOUBT * track.noise(far, scores))
+                found[batch][part] = np.transpose([held, loosely])
         return found
+
+    def _slices(self, count: int, pixels: int) -> list[slice]:
+        step = max(pixels // len(self.track.origin), 1)
+        return [slice(start, start + step) for start in range(0, count, step)]

@@ -214,7 +214,7 @@ class Survey:
         track, cell, z = self.track, (points[0], points[2]), np.array(points)
         values = track.device.xp.concatenate([self.known[point] for point in points])
         worst = track.device.bow(values)
-        if not math.isfinite(worst):  # Only beyond the span: within it, `scores` raises.
+        if not math.isfinite(worst):  # Only beyond the span: within it, `passes` raises.
             return Verdict(cell, IntervalSet((cell,)), IntervalSet(), IntervalSet(), False)
         distance = max(-cell[0], cell[1])
         noise = track.noise(distance, values) * (PRECISE_NOISE if self.precise else 1.0)

@@ -78,30 +78,37 @@ class Track:
         return self.grain(distance) if self.residual else NOISE * float(abs(scores).max())
 
     def surveyed(self, z: np.ndarray, precise: bool) -> Array:
-        """`scores` by the fastest means, or else in float64, counted as the survey's."""
+        """The scores by the fastest means, or else in float64, counted as the survey's."""
         self.work.survey_points += len(z)
         self._check_count(self.work.survey_points)
         network = self.plan.network
         rules = self.plan.model and (network.program if precise else network.surveyor)
         # The rules share the rows among threads themselves, within the budget.
-        return self._scores(z, rules) if rules else self.scores(z)
-
-    def scores(self, z: np.ndarray) -> Array:
-        """By plain forward passes in onnxruntime. Beyond the span they may be infinite or NaN."""
-        return self.plan.network.by_rows(self._scores, z)
+        return self._scores(z, rules) if rules else network.by_rows(self._scores, z)
 
     def _scores(self, z: np.ndarray, rules: Program | None = None) -> Array:
+        return self.scored(*self.passes(z, rules))
+
+    def passes(self, z: np.ndarray, rules: Program | None = None) -> tuple[Array, Array]:
+        """The images at `z` and their outputs, by `rules` or else by onnxruntime.
+
+        Beyond the span the outputs may be infinite or NaN.
+        """
         network, device = self.plan.network, self.device
         images = self.line.at(z)
         on_device = device.upload(images)
         if self.plan.model and rules:
-            output = self.plan.model.forward(on_device, rules).astype(np.float64, copy=False)
+            output = self.plan.model.forward(on_device, rules)
         else:
-            output = device.upload(network.reconstruct(images))
+            output = device.upload(network.reconstruct(images), np.float32)
         finite = device.download(device.xp.isfinite(output).all(axis=1))
         if not finite.all() and (bad := ~finite & (z >= self.span[0]) & (z <= self.span[1])).any():
             raise network.not_finite(images[bad][0], "on the search line")
-        return self.event.score.forward(image=on_device, reconstruction=output)
+        return on_device, output
+
+    def scored(self, images: Array, outputs: Array) -> Array:
+        outputs = outputs.astype(np.float64, copy=False)
+        return self.event.score.forward(image=images, reconstruction=outputs)
 
     def propagate(self, stretches: IntervalSet, point: float) -> IntervalSet:
         """Where in `stretches` the event holds, from verified pieces."""
