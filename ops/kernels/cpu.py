@@ -102,12 +102,15 @@ class CompiledCpu(Device):
         return getattr(self.kernels, f"{name}_{self.real.__name__}")
 
     def _by_rows(self, result: np.ndarray, fill: Callable[[slice], None]) -> np.ndarray:
-        """Have `fill` write `result`, with its rows shared among the threads."""
-        parts = min(self.threads, len(result), result.size // WORTH_A_THREAD)
+        return self._shared(result, len(result), fill)
+
+    def _shared(self, result: np.ndarray, tasks: int, fill: Callable[[slice], None]) -> np.ndarray:
+        """Have `fill` write `result`, with a slice of the `tasks` for each thread."""
+        parts = min(self.threads, tasks, result.size // WORTH_A_THREAD)
         if parts <= 1:
             fill(slice(None))
             return result
-        ends = [len(result) * part // parts for part in range(parts + 1)]
+        ends = [tasks * part // parts for part in range(parts + 1)]
         others = [self.pool.submit(fill, slice(*span)) for span in zip(ends[1:], ends[2:])]
         fill(slice(ends[1]))
         for other in others:
@@ -233,10 +236,12 @@ class CompiledCpu(Device):
         def convolve(images: Array, slope: float) -> Array:
             images, out = _dense(images, self.real), np.empty((len(images), *shape), packed.dtype)
 
-            def fill(part: slice) -> None:
-                for plan in plans:
+            def fill(part: slice, bands: slice = slice(None)) -> None:
+                for plan in plans[bands]:
                     kernel(images[part], out[part], slope, *plan)
 
+            if len(plans) > len(out):  # A few large rows would be shared unevenly.
+                return self._shared(out, len(plans), lambda bands: fill(slice(None), bands))
             return self._by_rows(out, fill)
 
         return convolve

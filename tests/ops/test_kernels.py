@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from onnx_si.ops import Device
 from onnx_si.ops.kernels.cpu import CompiledCpu
+from onnx_si.ops.windows import sliding
 from tests.graphs import Graph
 from tests.ops.test_properties import check
 
@@ -27,6 +28,20 @@ def test_threads_change_no_bit():
     shared = CompiledCpu(3).interpolate(z, values, at, 0.1)
     assert (shared == CompiledCpu(1).interpolate(z, values, at, 0.1)).all()
     np.testing.assert_allclose(shared, Device().interpolate(z, values, at, 0.1), atol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [1, 8])
+def test_threads_share_a_convolutions_bands_or_rows(rows):
+    rng = np.random.default_rng(0)
+    weights, bias = rng.standard_normal((1, 16, 1, 2, 9)), rng.standard_normal((1, 16))
+    axes = sliding((201, 199), (3, 3), None, None, [1] * 4, "NOTSET")
+    images = rng.standard_normal((rows, 2 * 201 * 199))
+    shared, alone, plain = (
+        device.convolution(weights, bias, axes, None)(images, 0.1)
+        for device in (CompiledCpu(3), CompiledCpu(1), Device())
+    )
+    assert (shared == alone).all()
+    assert np.abs(shared - plain).max() < 1e-12
 
 
 @pytest.mark.parametrize("size", [1, 5, 7, 9, 23])
