@@ -1,6 +1,7 @@
 """What a test costs in forward passes of its model, warm, verified and on one thread."""
 
 import contextlib
+import operator
 import pickle
 import statistics
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -113,16 +115,21 @@ def large(corpus: Path | None, folder: Path) -> Rows:
 
 
 def cores(corpus: Path | None, folder: Path) -> Rows:
-    """One core and two take turns on each 512 x 512 image."""
-    case = cases.untrained(folder, 512, 6)
-    with _worker(case) as one, _worker(case, jobs=2) as two:
-        times = [[ask(i)["seconds"] for ask in (one, two)] for i in [0, *range(len(case.images))]]
-    single, double = np.mean(times[1:], axis=0).tolist()
+    """One core and two take turns on each 512 x 512 image. The control is two plain passes."""
+    case, times, control = cases.untrained(folder, 512, 6), [], []
+    pair = [measure.Forward(case.model, case.images[0]) for _ in range(2)]
+    with _worker(case) as one, _worker(case, jobs=2) as two, ThreadPoolExecutor(2) as pool:
+        one(0), two(0)
+        for i in [*range(len(case.images))] * 3:
+            times.append([ask(i)["seconds"] for ask in (one, two)])
+            control.append([pair[0](), max(pool.map(operator.call, pair)) / 2])
+    (single, double), (alone, together) = np.mean([times, control], axis=1).tolist()
     yield {
         "images": len(case.images),
         "one core s": single,
         "two s": double,
         "ratio": single / double,
+        "ratio of plain passes": alone / together,
     }
 
 
