@@ -15,8 +15,9 @@ from onnx_si.ops.device import Array, Convolve, Device
 from onnx_si.ops.tolerances import ROUNDING, SAME_CUT
 from onnx_si.ops.windows import Axis, flat_index
 
-# With fewer output values than this, handing work to a thread costs more than it saves.
-WORTH_A_THREAD = 200_000
+# With fewer output values than this, handing work to a thread costs more than it saves. A
+# convolution's value counts once more for so many terms of its sum.
+WORTH_A_THREAD, TERMS = 200_000, 16
 
 # onnxruntime pads a convolution to 8 or 16 filters. With no more than THIN, the vector kernels are
 # faster, on images of enough pixels to make up for the calls from Python. With more they are level.
@@ -102,20 +103,20 @@ class CompiledCpu(Device):
         return getattr(self.kernels, f"{name}_{self.real.__name__}")
 
     def _by_rows(self, result: np.ndarray, fill: Callable[[slice], None]) -> np.ndarray:
-        return self._shared(result, len(result), fill)
+        """Have `fill` write `result`, with its rows shared among the threads."""
+        self._share(len(result), result.size, fill)
+        return result
 
-    def _shared(self, result: np.ndarray, tasks: int, fill: Callable[[slice], None]) -> np.ndarray:
-        """Have `fill` write `result`, with a slice of the `tasks` for each thread."""
-        parts = min(self.threads, tasks, result.size // WORTH_A_THREAD)
+    def _share(self, tasks: int, values: int, fill: Callable[[slice], None]) -> None:
+        """Give `fill` a slice of the `tasks` in each thread. They cost as much as `values` do."""
+        parts = min(self.threads, tasks, values // WORTH_A_THREAD)
         if parts <= 1:
-            fill(slice(None))
-            return result
+            return fill(slice(0, tasks))
         ends = [tasks * part // parts for part in range(parts + 1)]
         others = [self.pool.submit(fill, slice(*span)) for span in zip(ends[1:], ends[2:])]
-        fill(slice(ends[1]))
+        fill(slice(0, ends[1]))
         for other in others:
             other.result()
-        return result
 
     def crossings(self, z: Array, values: Array, level: float) -> Array:
         z, values, room = _dense(z), _dense(values), 4096
@@ -231,17 +232,21 @@ class CompiledCpu(Device):
                 len(picked),
             )
             plans.append((packed, shifts, offsets, *copies, *sizes))
-        shape = groups * filters, len(picked)
+        shape, weight = (groups * filters, len(picked)), 1 + channels * taps // TERMS
 
         def convolve(images: Array, slope: float) -> Array:
             images, out = _dense(images, self.real), np.empty((len(images), *shape), packed.dtype)
 
-            def fill(part: slice, bands: slice = slice(None)) -> None:
-                for plan in plans[bands]:
-                    kernel(images[part], out[part], slope, *plan)
+            def fill(tasks: slice) -> None:
+                """A task is one band of one row, since a few large rows would share unevenly."""
+                for band in range(tasks.start // len(out), -(-tasks.stop // len(out))):
+                    part = slice(
+                        max(tasks.start - band * len(out), 0), tasks.stop - band * len(out)
+                    )
+                    kernel(images[part], out[part], slope, *plans[band])
 
-            if len(plans) > len(out):  # A few large rows would be shared unevenly.
-                return self._shared(out, len(plans), lambda bands: fill(slice(None), bands))
-            return self._by_rows(out, fill)
+            if len(out):
+                self._share(len(plans) * len(out), out.size * weight, fill)
+            return out
 
         return convolve
