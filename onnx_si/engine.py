@@ -78,7 +78,7 @@ class Engine:
         """What onnxruntime's passes take of the budget. It may have other memory than the rules."""
         network = self.network
         shared = network.device.name == "cpu" or network.on_gpu
-        return network.threads * network.pass_bytes if shared else 0
+        return network.passes_held * network.pass_bytes if shared else 0
 
     def _memory_warning(self) -> list[str]:
         memory, passes = self.options.memory, self._pass_bytes

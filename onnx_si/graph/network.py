@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,13 @@ PASS_BYTES = 20
 
 AS_GIVEN = "a rewrite changed the model's output, so its files are run as they are given"
 
+_POOLED = ContextVar("whether this pass runs beside others", default=False)
+
+
+def _pooled(work: Callable[[np.ndarray], Array], row: np.ndarray) -> Array:
+    _POOLED.set(True)
+    return work(row)
+
 
 class Network:
     """Maps flat (channels, *spatial) images to their reconstructions, in that same order.
@@ -34,7 +41,8 @@ class Network:
     `program` is None when some node has no rule, and `reason` then names that node. `rewrites` is
     2 while onnxruntime may fuse ops and take batches, 1 without that, and 0 for the files as given.
     Up to `threads` passes run at once, in a third of the `budget` of bytes. Where that has room
-    for fewer, each pass takes several threads.
+    for fewer, each pass takes several threads. Where it has room for more, a pass that runs alone
+    takes them all, in a session of its own.
     """
 
     def __init__(
@@ -63,7 +71,9 @@ class Network:
             traced = tracing.for_one_image(own) if own.batch > 1 else own
             self.pass_bytes = PASS_BYTES * traced.largest
             cores = threads if traced.largest > WORTH_THREADS and device.name == "cpu" else 1
-            self.threads = min(cores, max(budget // (3 * self.pass_bytes), 1))
+            room = max(budget // (3 * self.pass_bytes), 1)
+            self.threads = min(cores, room)
+            self.passes_held = self.threads + (1 < self.threads < room)
             self._pool = ThreadPoolExecutor(self.threads)
             self._plain = traced, traced.batch > 1 and not apart
             self._runner = traced.runner(
@@ -150,7 +160,13 @@ class Network:
 
     def reconstruct(self, images: np.ndarray) -> np.ndarray:
         """onnxruntime's output."""
-        return self._run(self._runner, images)
+        alone = len(images) == 1 and not _POOLED.get() and self.passes_held > self.threads
+        return self._run(self._alone if alone and self.rewrites == 2 else self._runner, images)
+
+    @cached_property
+    def _alone(self) -> runtime.Runner:
+        with about(self.name):
+            return self._plain[0].runner(self._plain[1], threads=self.threads)
 
     def _run(self, runner: runtime.Runner, images: np.ndarray) -> np.ndarray:
         def run(part: np.ndarray) -> np.ndarray:
@@ -166,9 +182,13 @@ class Network:
         if self.threads == 1 or len(rows) < 2:
             return work(rows)
         # A copy of the context carries NumPy's error state into the thread.
-        parts = [self._pool.submit(copy_context().run, work, row) for row in rows[:, None]]
+        pooled = len(rows) - (len(rows) % self.threads == 1)
+        parts = [
+            self._pool.submit(copy_context().run, _pooled, work, r) for r in rows[:pooled, None]
+        ]
         try:
-            return np.concatenate([part.result() for part in parts])
+            done = [part.result() for part in parts]
+            return np.concatenate([*done, *map(work, rows[pooled:, None])])
         finally:
             for part in parts:
                 part.cancel()
