@@ -31,7 +31,7 @@ def test_threads_change_no_bit():
 
 
 @pytest.mark.parametrize("rows", [1, 8])
-def test_threads_share_a_convolutions_bands_or_rows(rows):
+def test_threads_share_a_convolution_and_change_no_bit(rows):
     rng = np.random.default_rng(0)
     weights, bias = rng.standard_normal((1, 16, 1, 2, 9)), rng.standard_normal((1, 16))
     axes = sliding((201, 199), (3, 3), None, None, [1] * 4, "NOTSET")
