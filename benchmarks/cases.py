@@ -14,8 +14,8 @@ from onnx import helper, numpy_helper
 
 import onnx_si
 from benchmarks.networks import convolutional_vae
+from onnx_si.api.simulation import square
 from onnx_si.graph import walk
-from onnx_si.normal.simulation import square
 
 warnings.simplefilter("ignore", onnx_si.OnnxSiWarning)
 

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import cases, measure
-from onnx_si.result import Result
+from onnx_si.api.result import Result
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.line import REACH
 from onnx_si.views.figures import KEPT, NEUTRAL, rendered

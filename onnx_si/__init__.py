@@ -1,6 +1,13 @@
 """Selective p-values for the anomaly regions of any VAE exported to ONNX."""
 
-from onnx_si.errors import (
+from onnx_si.api.calibration import calibrate
+from onnx_si.api.evaluation import evaluate
+from onnx_si.api.examples import example
+from onnx_si.api.fitting import fit
+from onnx_si.api.inspection import inspect
+from onnx_si.api.result import Result
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.errors import (
     InputError,
     LimitError,
     ModelError,
@@ -9,17 +16,10 @@ from onnx_si.errors import (
     OptionError,
     VerificationError,
 )
-from onnx_si.examples import example
-from onnx_si.inspection import inspect
-from onnx_si.normal.calibration import calibrate
-from onnx_si.normal.evaluation import evaluate
-from onnx_si.normal.fitting import fit
-from onnx_si.profile import Profile
+from onnx_si.base.version import __version__
+from onnx_si.profiles.profile import Profile
 from onnx_si.records.finding import Finding
 from onnx_si.records.rates import Calibration, Evaluation
-from onnx_si.result import Result
-from onnx_si.selective import SelectiveTest
-from onnx_si.version import __version__
 
 __all__ = [
     "Calibration",

@@ -13,9 +13,9 @@ import pytest
 from scipy.ndimage import binary_dilation
 
 import onnx_si
-from onnx_si import limits
+from onnx_si.api.examples import WASHERS
+from onnx_si.base import limits
 from onnx_si.cli.main import main
-from onnx_si.examples import WASHERS
 from onnx_si.models.washers import washers
 from onnx_si.records.finding import RESULT_KEYS
 from tests.conftest import ROOT, read_rows

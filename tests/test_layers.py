@@ -62,8 +62,8 @@ def test_no_imports_form_a_circle():
 
 def test_a_planted_import_is_caught():
     modules = sources()
-    modules["onnx_si.batches.pools"] += "\ndef late():\n    from onnx_si import selective\n"
-    assert upward(modules) == [("onnx_si.batches.pools", "onnx_si.selective")]
+    modules["onnx_si.batches.pools"] += "\ndef late():\n    from onnx_si.api import selective\n"
+    assert upward(modules) == [("onnx_si.batches.pools", "onnx_si.api.selective")]
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(imports(modules)).prepare()
 

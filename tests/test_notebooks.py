@@ -10,8 +10,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import onnx_si
-from onnx_si.options import SPECS
 from onnx_si.records.finding import RESULT_KEYS
+from onnx_si.records.options import SPECS
 from tests.conftest import ROOT
 
 

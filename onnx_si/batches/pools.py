@@ -16,9 +16,9 @@ from typing import Any, Protocol
 
 import cloudpickle
 
+from onnx_si.base.errors import ClusterLost, OnnxSiError, reported_as
+from onnx_si.base.version import __version__
 from onnx_si.batches.interrupts import uninterrupted
-from onnx_si.errors import ClusterLost, OnnxSiError, reported_as
-from onnx_si.version import __version__
 
 CONNECT_SECONDS, FIRST_WORKER_SECONDS = 10, 300
 DASK_LOGGERS = ("distributed.client", "distributed.batched", "tornado.application")

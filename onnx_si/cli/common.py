@@ -12,10 +12,10 @@ from typing import Any
 
 import click
 
-from onnx_si.errors import OnnxSiError, OnnxSiWarning, OptionError
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.errors import OnnxSiError, OnnxSiWarning, OptionError
+from onnx_si.base.words import one_line
 from onnx_si.files.listing import Entry
-from onnx_si.selective import SelectiveTest
-from onnx_si.words import one_line
 
 
 class UsageError(click.ClickException):

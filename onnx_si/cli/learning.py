@@ -7,9 +7,9 @@ from typing import Any
 import click
 
 import onnx_si
+from onnx_si.base.errors import OptionError
 from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.parameters import FILE
-from onnx_si.errors import OptionError
 from onnx_si.files.atomic import replacing
 from onnx_si.files.listing import Entry, entries
 from onnx_si.records.rates import Calibration, Evaluation

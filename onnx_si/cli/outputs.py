@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
+from onnx_si.api.pipeline import Pipeline
+from onnx_si.api.result import Result
+from onnx_si.base.errors import InputError, OnnxSiError
 from onnx_si.cli.common import Inputs
-from onnx_si.errors import InputError, OnnxSiError
 from onnx_si.files import formats
 from onnx_si.files.arrays import digest
 from onnx_si.files.atomic import replacing
 from onnx_si.files.images import Image, Read
-from onnx_si.pipeline import Pipeline
 from onnx_si.records.finding import RESULT_KEYS, Record
-from onnx_si.result import Result
 from onnx_si.search.tracks import Progress
 from onnx_si.views import report
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from onnx_si.options import SPECS, Options, flag
+from onnx_si.records.options import SPECS, Options, flag
 
 FILE = click.Path(readable=False)  # Only for completion: the readers give the errors.
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

@@ -7,19 +7,19 @@ from typing import Any
 
 import click
 
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.errors import ClusterLost, OnnxSiError, OptionError
+from onnx_si.base.words import Warnings, named
 from onnx_si.batches.batch import Batch
 from onnx_si.batches.interrupts import uninterrupted
 from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.outputs import Job, Outcome, PerImage, Worker
 from onnx_si.cli.parameters import FILE
-from onnx_si.errors import ClusterLost, OnnxSiError, OptionError
 from onnx_si.files.images import Image, Read
 from onnx_si.files.table import Table, read_records
-from onnx_si.options import Settings
-from onnx_si.selective import SelectiveTest
+from onnx_si.records.options import Settings
 from onnx_si.views import text
 from onnx_si.views.report import Report
-from onnx_si.words import Warnings, named
 
 # A resumed run may differ in these: they are paths beside a hash, are covered by each image's own
 # hashes, or change no result.

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si import limits
-from onnx_si.errors import InputError
+from onnx_si.base import limits
+from onnx_si.base.errors import InputError
 from onnx_si.files.stored import Stored
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from onnx_si.errors import OnnxSiError
+from onnx_si.base.errors import OnnxSiError
 
 
 @contextlib.contextmanager

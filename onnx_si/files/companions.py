@@ -9,14 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si.errors import InputError
+from onnx_si.base.errors import InputError
+from onnx_si.base.layout import Layout
+from onnx_si.base.words import counted
 from onnx_si.files import formats, masks, nifti
 from onnx_si.files.arrays import digest
 from onnx_si.files.listing import Entry, ImageSource, listed
 from onnx_si.files.stored import Stored
 from onnx_si.files.unpacking import Scaling, Stack, Unpacker, nifti_stacks
-from onnx_si.layout import Layout
-from onnx_si.words import counted
 
 # What data sets add to an image's name, to name its mask or its reference.
 MARK = re.compile(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si import limits
+from onnx_si.base import limits
 from onnx_si.files.stored import LOSSY, Geometry, Stored, medical_library
 
 # A file without a preamble starts with a tag of group 2 or 8, in either byte order.

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.errors import InputError, reported_as
+from onnx_si.base.errors import InputError, reported_as
+from onnx_si.base.words import counted
 from onnx_si.files import arrays, dicom, nifti, pictures, spreadsheets
 from onnx_si.files.stored import Stored
-from onnx_si.words import counted
 
 Format = Callable[[Path], list[Stored]]
 SIGNATURES: list[tuple[int, tuple[bytes, ...], Format]] = [

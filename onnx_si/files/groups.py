@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si import limits
-from onnx_si.errors import InputError, reported_as
+from onnx_si.base import limits
+from onnx_si.base.errors import InputError, reported_as
+from onnx_si.base.words import counted
 from onnx_si.files import arrays, formats, spreadsheets
 from onnx_si.files.listing import ImageSource
-from onnx_si.words import counted
 
 # A first line that is one too many is a header, if it says so.
 HEADING = re.compile(

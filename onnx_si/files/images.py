@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si.errors import InputError, OnnxSiError
+from onnx_si.base.errors import InputError, OnnxSiError
+from onnx_si.base.layout import Layout
 from onnx_si.files import formats
 from onnx_si.files.companions import Masks, Matched, Place, References
 from onnx_si.files.listing import Entry, ImageSource, Sources, entries
 from onnx_si.files.stored import Stored
 from onnx_si.files.unpacking import Scaling, Stack, Unpacker
-from onnx_si.layout import Layout
 
 UNSCALED = Scaling(1.0, 0.0, "float64")
 

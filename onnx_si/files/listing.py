@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from onnx_si.errors import InputError, OnnxSiError, reported_as
+from onnx_si.base.errors import InputError, OnnxSiError, reported_as
 from onnx_si.files import dicom, formats, nifti
 from onnx_si.files.stored import Stored
 from onnx_si.files.table import is_result_table

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onnx_si.errors import InputError
+from onnx_si.base.errors import InputError
 from onnx_si.files.formats import real_array
 from onnx_si.files.stored import LOSSY, Stored
 

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si import limits
-from onnx_si.errors import InputError
+from onnx_si.base import limits
+from onnx_si.base.errors import InputError
+from onnx_si.base.words import describe_shape
 from onnx_si.files.stored import Geometry, Stored, medical_library
-from onnx_si.words import describe_shape
 
 SINGLE, HEADERS, VOXELS = (".nii", ".nii.gz"), (".hdr", ".hdr.gz"), (".img", ".img.gz")
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si import limits
+from onnx_si.base import limits
 from onnx_si.files.stored import LOSSY, Stored
 
 ORIENTATION = 274  # The tag in both EXIF and TIFF.

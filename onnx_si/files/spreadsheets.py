@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si import limits
+from onnx_si.base import limits
 from onnx_si.files.stored import Stored
 
 Line = tuple[int, list[str]]  # Its number and its cells.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.errors import InputError
+from onnx_si.base.errors import InputError
 
 LOSSY = "JPEG compression changes an image's noise, which the noise model must describe"
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from onnx_si.errors import InputError, reported_as
+from onnx_si.base.errors import InputError, reported_as
 from onnx_si.files.atomic import replacing, writing
 from onnx_si.records.finding import RESULT_KEYS, Record
 from onnx_si.stats.multiplicity import benjamini_hochberg

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.errors import InputError
+from onnx_si.base.errors import InputError
+from onnx_si.base.layout import ASK, LAYOUTS, MOST_CHANNELS, ImageSpec, Layout, squeezed
+from onnx_si.base.words import counted, describe_shape
 from onnx_si.files import formats
 from onnx_si.files.stored import Stored
-from onnx_si.layout import ASK, LAYOUTS, MOST_CHANNELS, ImageSpec, Layout, squeezed
-from onnx_si.words import counted, describe_shape
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import GraphProto, NodeProto, TensorProto, ValueInfoProto
 
-from onnx_si.errors import ModelError
+from onnx_si.base.errors import ModelError
+from onnx_si.base.layout import ImageSpec, Shape, short_ends, squeezed
+from onnx_si.base.words import describe_shape
 from onnx_si.graph import walk
-from onnx_si.layout import ImageSpec, Shape, short_ends, squeezed
-from onnx_si.words import describe_shape
 
 # These take (batch, channels, *spatial).
 SPATIAL = ("Conv", "ConvTranspose", "MaxPool", "AveragePool", "ConvInteger", "QLinearConv")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from onnx import GraphProto, ModelProto, numpy_helper
 
-from onnx_si.errors import ModelError
+from onnx_si.base.errors import ModelError
 from onnx_si.graph import walk
 from onnx_si.graph.runtime import Runner
 

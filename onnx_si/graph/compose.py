@@ -10,9 +10,9 @@ import numpy as np
 import onnx.compose
 from onnx import GraphProto, ModelProto, ValueInfoProto, helper, numpy_helper
 
-from onnx_si.errors import InputError, ModelError
+from onnx_si.base.errors import InputError, ModelError
+from onnx_si.base.words import describe_shape
 from onnx_si.graph import convert, sampling, walk
-from onnx_si.words import describe_shape
 
 MEAN_WORDS = {"mu", "mean", "means", "loc", "zmean", "zmu"}
 SPREAD = re.compile(r"var|std|sigma|scale|log", re.IGNORECASE)

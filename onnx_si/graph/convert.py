@@ -7,7 +7,7 @@ import onnx
 import onnx.version_converter
 from onnx import FunctionProto, GraphProto, ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
-from onnx_si.errors import ModelError, reported_as
+from onnx_si.base.errors import ModelError, reported_as
 from onnx_si.graph import runtime, walk
 
 OLDEST_OPSET = 7  # onnxruntime has no kernels for older ones.

@@ -10,10 +10,10 @@ from typing import Any
 
 import threadpoolctl
 
-from onnx_si.errors import OnnxSiError, OnnxSiWarning
+from onnx_si.base.errors import OnnxSiError, OnnxSiWarning
+from onnx_si.base.words import one_line
 from onnx_si.ops import Device
 from onnx_si.ops.kernels.cpu import CompiledCpu, fastest_cpu
-from onnx_si.words import one_line
 
 NO_KERNELS = (
     "the C kernels are missing, so searches take longer; install onnx-si from a wheel, or again "

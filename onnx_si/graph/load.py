@@ -10,8 +10,8 @@ import onnx
 import onnx.inliner
 from onnx import ModelProto, NodeProto
 
-from onnx_si import limits
-from onnx_si.errors import ModelError, reported_as
+from onnx_si.base import limits
+from onnx_si.base.errors import ModelError, reported_as
 from onnx_si.graph import walk
 
 ModelSource = str | os.PathLike[str] | ModelProto

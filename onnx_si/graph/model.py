@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from onnx import GraphProto, ModelProto, TensorProto
 
-from onnx_si.errors import LimitError, ModelError, OptionError, reported_as
+from onnx_si.base.errors import LimitError, ModelError, OptionError, reported_as
 from onnx_si.graph import axes, compose, convert, refusals, sampling, walk
 from onnx_si.graph.load import ModelSource, flattened, load, name_of
 from onnx_si.graph.original import Files

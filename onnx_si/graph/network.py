@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.errors import ModelError, RewriteError
+from onnx_si.base.errors import ModelError, RewriteError
+from onnx_si.base.layout import Shape
 from onnx_si.graph import axes, batching, lowering, mixing, runtime, tracing, walk
 from onnx_si.graph.model import Model, about
 from onnx_si.graph.original import Original
 from onnx_si.graph.program import Builder, Program
 from onnx_si.graph.runtime import TOLERANCE, largest
-from onnx_si.layout import Shape
 from onnx_si.ops import Array, Device, NoRule
 
 # Threads gain only when some tensor has more values than this.

@@ -13,7 +13,7 @@ import numpy as np
 import onnx
 from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
-from onnx_si.errors import ModelError, reported_as
+from onnx_si.base.errors import ModelError, reported_as
 from onnx_si.graph import compose, convert, padding, runtime, sampling, walk
 from onnx_si.ops.windows import Axis
 

@@ -8,8 +8,8 @@ import onnx
 from onnx import ModelProto, NodeProto
 from onnxruntime.capi.onnxruntime_pybind11_state import get_all_operator_schema
 
-from onnx_si import limits
-from onnx_si.errors import ModelError
+from onnx_si.base import limits
+from onnx_si.base.errors import ModelError
 from onnx_si.graph import walk
 
 RANDOM = ("RandomUniform", "RandomUniformLike", "Bernoulli", "Multinomial")

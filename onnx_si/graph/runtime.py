@@ -10,10 +10,10 @@ import numpy as np
 import onnxruntime
 from onnx import ModelProto, TensorProto, ValueInfoProto, helper
 
-from onnx_si import limits
-from onnx_si.errors import ModelError
+from onnx_si.base import limits
+from onnx_si.base.errors import ModelError
+from onnx_si.base.words import one_line
 from onnx_si.graph import walk
-from onnx_si.words import one_line
 
 # What onnxruntime puts around the cause: its status code, source file and C++ signature.
 NOISE = re.compile(

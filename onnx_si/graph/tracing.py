@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto, numpy_helper
 
-from onnx_si.errors import ModelError
+from onnx_si.base.errors import ModelError
+from onnx_si.base.layout import Shape
+from onnx_si.base.words import describe_shape
 from onnx_si.graph import batching, lowering, mixing, padding, refusals, runtime, sampling, walk
 from onnx_si.graph.model import Model
-from onnx_si.layout import Shape
 from onnx_si.ops.windows import Axis
-from onnx_si.words import describe_shape
 
 # A batch whose largest tensor has about this many values stays in the processor's cache.
 BATCH_ELEMENTS = 2**18

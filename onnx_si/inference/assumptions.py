@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.errors import InputError, OptionError
+from onnx_si.base.errors import InputError, OptionError
+from onnx_si.base.layout import Layout
+from onnx_si.base.words import describe_shape
 from onnx_si.files.formats import read_array, real_array
-from onnx_si.layout import Layout
-from onnx_si.options import ArraySource, Options
-from onnx_si.profile import Profile
+from onnx_si.profiles.profile import Profile
+from onnx_si.records.options import ArraySource, Options
 from onnx_si.stats.noise import Autoregressive, FullMatrix, Independent, Noise
-from onnx_si.words import describe_shape
 
 
 @dataclass(frozen=True)

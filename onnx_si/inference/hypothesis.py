@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.errors import InputError, OptionError
-from onnx_si.layout import Layout
+from onnx_si.base.errors import InputError, OptionError
+from onnx_si.base.layout import Layout
 from onnx_si.selection.filters import Filter
 from onnx_si.stats import contrasts
 from onnx_si.stats.intervals import Interval

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from onnx_si.errors import OptionError
-from onnx_si.options import Settings
+from onnx_si.base.errors import OptionError
+from onnx_si.records.options import Settings
 from onnx_si.stats import inference
 from onnx_si.stats.intervals import IntervalSet
 

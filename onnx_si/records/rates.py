@@ -4,7 +4,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
-from onnx_si.options import Settings
+from onnx_si.records.options import Settings
 from onnx_si.stats.rates import Rate, Rejections
 
 # Each p-value's name, and its key in a result.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from onnx_si.errors import LimitError
+from onnx_si.base.errors import LimitError
 from onnx_si.graph.program import Program, Step
 from onnx_si.ops import Array, Pieces
 from onnx_si.ops.bends import TooManyCuts

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.errors import LimitError
+from onnx_si.base.errors import LimitError
 from onnx_si.graph.network import Network
 from onnx_si.graph.program import Program
 from onnx_si.ops import Array, Pieces

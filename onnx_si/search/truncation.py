@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.errors import LimitError, ModelError, VerificationError
+from onnx_si.base.errors import LimitError, ModelError, VerificationError
 from onnx_si.search.event import Event
 from onnx_si.search.probes import Prober
 from onnx_si.search.survey import Survey

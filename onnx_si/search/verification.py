@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from onnx_si.errors import VerificationError
+from onnx_si.base.errors import VerificationError
 from onnx_si.graph.network import Network
 from onnx_si.graph.runtime import TOLERANCE, largest
 from onnx_si.ops import Pieces

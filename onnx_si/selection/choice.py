@@ -5,8 +5,8 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from onnx_si.base.layout import any_channel
 from onnx_si.graph.program import Program
-from onnx_si.layout import any_channel
 from onnx_si.search.event import Event
 from onnx_si.selection.filters import Filter
 

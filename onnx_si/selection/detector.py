@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.errors import OptionError
+from onnx_si.base.errors import OptionError
 from onnx_si.graph.network import Network
 from onnx_si.graph.runtime import TOLERANCE, largest
-from onnx_si.options import Options
+from onnx_si.records.options import Options
 from onnx_si.selection import peak
 from onnx_si.selection.choice import Choice, Rule
 from onnx_si.selection.filters import Filter, window_sizes

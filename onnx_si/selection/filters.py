@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si import limits
-from onnx_si.errors import OptionError
+from onnx_si.base import limits
+from onnx_si.base.errors import OptionError
+from onnx_si.base.layout import Shape
 from onnx_si.graph.program import Builder, Program
-from onnx_si.layout import Shape
 from onnx_si.ops import Device, Op
 
 

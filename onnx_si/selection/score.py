@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from onnx_si.graph.network import Network
 from onnx_si.graph.program import Builder, Program
-from onnx_si.options import Options
+from onnx_si.records.options import Options
 from onnx_si.selection.filters import Filter, add_filters
 
 

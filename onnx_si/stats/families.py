@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from onnx_si.errors import OptionError
+from onnx_si.base.errors import OptionError
 from onnx_si.stats.noise import Innovations
 
 # SciPy's name for each, and its shape parameter from nearly normal to far from it.

@@ -10,13 +10,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from onnx_si.base.words import counted, one_line
 from onnx_si.records.finding import Maps, Record
 from onnx_si.stats.inference import conditional_law, log_density
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.line import REACH
 from onnx_si.views import text
 from onnx_si.views.figures import ANOMALY, KEPT, NEUTRAL, REGION, Picture
-from onnx_si.words import counted, one_line
 
 
 def picture(record: Record, maps: Maps) -> Figure:

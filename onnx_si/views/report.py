@@ -9,12 +9,12 @@ from pathlib import Path
 from string import Template
 from typing import TYPE_CHECKING
 
+from onnx_si.base.words import Warnings, one_line
 from onnx_si.files.atomic import replacing, writing
-from onnx_si.options import Settings
 from onnx_si.records.finding import Record
+from onnx_si.records.options import Settings
 from onnx_si.stats.multiplicity import benjamini_hochberg
 from onnx_si.views import text
-from onnx_si.words import Warnings, one_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,12 +5,12 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from onnx_si.profile import Profile
+from onnx_si.base.words import counted, describe_shape, one_line
+from onnx_si.profiles.profile import Profile
 from onnx_si.records.model import Inspection, OpRule
 from onnx_si.records.rates import Calibration, Evaluation
 from onnx_si.stats.rates import Rate
 from onnx_si.views.text import fields, settings
-from onnx_si.words import counted, describe_shape, one_line
 
 WIDTH = 100
 

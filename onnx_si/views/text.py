@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from onnx_si.options import SPECS, Options, Settings
+from onnx_si.base.words import counted, one_line
 from onnx_si.records.finding import Finding, Record
+from onnx_si.records.options import SPECS, Options, Settings
 from onnx_si.stats.multiplicity import benjamini_hochberg
-from onnx_si.words import counted, one_line
 
 MOST_LISTED = 20
 

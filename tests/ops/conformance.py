@@ -15,7 +15,7 @@ import onnx
 from onnx import TensorProto, numpy_helper
 from onnx.backend.test.loader import load_model_tests
 
-from onnx_si.errors import ModelError
+from onnx_si.base.errors import ModelError
 from onnx_si.graph import convert, walk
 from onnx_si.ops import RULES, Context, Device, NoRule, Varying
 from tests.graphs import assert_follows_runtime

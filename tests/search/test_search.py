@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import onnx_si
+from onnx_si.api.simulation import square
 from onnx_si.graph import network
-from onnx_si.normal.simulation import square
 from onnx_si.ops import RULES, Op
 from onnx_si.search import survey, tracks, truncation
 from onnx_si.search.probes import Prober

@@ -6,8 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from onnx_si.api.pipeline import Pipeline
+from onnx_si.api.result import Result
+from onnx_si.base.errors import OnnxSiWarning, OptionError
+from onnx_si.base.layout import Layout
+from onnx_si.base.version import __version__
+from onnx_si.base.words import describe_shape
 from onnx_si.batches.batch import Batch, Workers
-from onnx_si.errors import OnnxSiWarning, OptionError
 from onnx_si.files.arrays import digest
 from onnx_si.files.images import Reader
 from onnx_si.files.listing import Entry, ImageSource, Sources
@@ -17,16 +22,11 @@ from onnx_si.graph.load import ModelSource, name_of
 from onnx_si.graph.model import Model, read_model
 from onnx_si.inference.assumptions import Assumptions, Given
 from onnx_si.inference.hypothesis import Contrast
-from onnx_si.layout import Layout
 from onnx_si.ops import Device
-from onnx_si.options import SPECS, Options, Settings, naming_options
-from onnx_si.pipeline import Pipeline
-from onnx_si.profile import Profile
-from onnx_si.result import Result
+from onnx_si.profiles.profile import Profile
+from onnx_si.records.options import SPECS, Options, Settings, naming_options
 from onnx_si.search.tracks import Progress
 from onnx_si.selection.detector import rule_of
-from onnx_si.version import __version__
-from onnx_si.words import describe_shape
 
 FITTED_PEAK = (
     "a peak test under a fitted noise model needs checking: its power also exposes that model's "

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
-from onnx_si.words import one_line
+from onnx_si.base.words import one_line
 
 
 class OnnxSiError(Exception):

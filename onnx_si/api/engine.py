@@ -6,21 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.errors import RewriteError
+from onnx_si.base.errors import RewriteError
+from onnx_si.base.layout import Layout
 from onnx_si.files.images import Image
 from onnx_si.graph.network import Network
 from onnx_si.inference import pvalues
 from onnx_si.inference.assumptions import Assumptions
-from onnx_si.inference.doubts import Doubts, wrong_scale
+from onnx_si.inference.diagnostics import Doubts, wrong_scale
 from onnx_si.inference.hypothesis import Contrast, Hypotheses, Hypothesis, Observation
-from onnx_si.layout import Layout
 from onnx_si.records.finding import Finding
+from onnx_si.scan.scan import Scanned
 from onnx_si.search.density import Bending
 from onnx_si.search.propagation import Propagator
 from onnx_si.search.tracks import Plan, Progress
 from onnx_si.search.truncation import search_along
 from onnx_si.selection.detector import Detection, Detector
-from onnx_si.selection.scan import Scanned
 
 # The user's own files are run at up to this many ends of the truncation set, and this many standard
 # errors inside each, since an end may be a jump.

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.errors import OnnxSiWarning
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.errors import OnnxSiWarning
 from onnx_si.graph.batching import probes
 from onnx_si.graph.load import ModelSource
 from onnx_si.ops import RULES
 from onnx_si.records.model import Inspection, OpRule
-from onnx_si.selective import SelectiveTest
 
 # Dynamic axes are tried at this length, which most encoders can halve often enough.
 TRIAL_LENGTH = 64

@@ -9,8 +9,8 @@ from scipy import signal
 
 import onnx_si
 from onnx_si import SelectiveTest
+from onnx_si.api.simulation import square
 from onnx_si.models.washers import washers
-from onnx_si.normal.simulation import square
 from tests.binomial import assert_at_most
 from tests.graphs import Graph, autoencoder, saved
 

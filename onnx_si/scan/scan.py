@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.layout import Shape, any_channel
+from onnx_si.base.layout import Shape, any_channel
 from onnx_si.stats.conformal import Ranking
 
 # The share of a window's variance that is taken from the average over all places: for the

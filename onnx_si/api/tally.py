@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
+from onnx_si.api.pipeline import Pipeline
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.layout import any_channel
+from onnx_si.base.words import Warnings, named
 from onnx_si.batches.batch import Batch
 from onnx_si.files.images import Image, Read
-from onnx_si.layout import any_channel
-from onnx_si.options import Settings
-from onnx_si.pipeline import Pipeline
+from onnx_si.records.options import Settings
 from onnx_si.records.rates import METHODS
-from onnx_si.selective import SelectiveTest
 from onnx_si.stats.contrasts import within_steps
-from onnx_si.words import Warnings, named
 
 
 @dataclass(frozen=True)

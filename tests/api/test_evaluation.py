@@ -7,8 +7,8 @@ from scipy import stats
 
 import onnx_si
 from onnx_si.stats.rates import rate
+from tests.api.test_conformal import plain
 from tests.graphs import autoencoder, saved
-from tests.normal.test_conformal import plain
 
 MODEL = autoencoder((1, 1, 12, 16))
 TRUTH = np.zeros((40, 12, 16), bool)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from onnx_si.errors import LimitError
+from onnx_si.base.errors import LimitError
 
 
 @dataclass(frozen=True)

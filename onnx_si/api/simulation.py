@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from onnx_si.errors import OptionError
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.errors import OptionError
+from onnx_si.base.layout import Layout
 from onnx_si.files.images import Image, Read
-from onnx_si.layout import Layout
-from onnx_si.selective import SelectiveTest
 from onnx_si.stats import families
 
 

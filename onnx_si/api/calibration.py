@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.errors import InputError, OptionError
+from onnx_si.api.selective import FITTED_PEAK, SelectiveTest
+from onnx_si.api.simulation import simulated, with_signal
+from onnx_si.api.tally import Tally
+from onnx_si.base.errors import InputError, OptionError
+from onnx_si.base.words import counted
 from onnx_si.files.groups import Groups
 from onnx_si.files.images import Read
 from onnx_si.files.listing import ImageSource, Sources
 from onnx_si.graph.load import ModelSource
-from onnx_si.normal.simulation import simulated, with_signal
-from onnx_si.normal.tally import Tally
-from onnx_si.options import new_seed
+from onnx_si.records.options import new_seed
 from onnx_si.records.rates import METHODS, Calibration
-from onnx_si.selective import FITTED_PEAK, SelectiveTest
 from onnx_si.stats import families
 from onnx_si.stats.rates import FALSE_ALARM, Rejections, rejections, too_many
-from onnx_si.words import counted
 
 # Simulation stops if fewer than one image in this many has a region.
 RAREST_REGION = 500

@@ -1,12 +1,13 @@
 """The example models and images that come with the package."""
 
+import importlib.resources
 import io
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from onnx_si.errors import InputError
+from onnx_si.base.errors import InputError
 
 EXAMPLES = ("vae_torch.onnx", "vae_keras.onnx", "normal.npy", "anomalous.npy", "vae_washers.onnx")
 
@@ -23,7 +24,7 @@ def example(name: str) -> Path:
     """The path of one of `EXAMPLES`."""
     if name not in EXAMPLES:
         raise InputError(f"there is no example {name!r}; there are {', '.join(EXAMPLES)}")
-    return Path(__file__).parent / "models" / name
+    return Path(str(importlib.resources.files("onnx_si.models") / name))
 
 
 def example_files() -> Iterator[tuple[str, bytes]]:

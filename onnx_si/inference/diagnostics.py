@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.errors import OnnxSiError
+from onnx_si.base.errors import OnnxSiError
 from onnx_si.files.images import Image
 from onnx_si.inference.assumptions import Assumptions
 from onnx_si.stats.appearance import apparent_correlation, apparent_sigma

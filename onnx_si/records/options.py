@@ -13,9 +13,9 @@ from typing import Any, Concatenate, ParamSpec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from onnx_si.errors import OptionError
+from onnx_si.base.errors import OptionError
+from onnx_si.base.layout import LAYOUTS
 from onnx_si.graph.load import ModelSource
-from onnx_si.layout import LAYOUTS
 from onnx_si.stats.inference import ALTERNATIVES
 
 ArraySource = str | os.PathLike[str] | ArrayLike

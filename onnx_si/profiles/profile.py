@@ -11,19 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si import limits
-from onnx_si.errors import InputError, reported_as
+from onnx_si.base import limits
+from onnx_si.base.errors import InputError, reported_as
+from onnx_si.base.layout import LAYOUTS, grid_of, squeezed
+from onnx_si.base.words import counted
 from onnx_si.files.arrays import load_npz
 from onnx_si.files.atomic import replacing
 from onnx_si.files.unpacking import Scaling
-from onnx_si.layout import LAYOUTS, grid_of, squeezed
-from onnx_si.options import Options, Settings
+from onnx_si.records.options import Options, Settings
+from onnx_si.scan.scan import Scan, Windows
 from onnx_si.selection.detector import rule_of
 from onnx_si.selection.filters import window_sizes
-from onnx_si.selection.scan import Scan, Windows
 from onnx_si.stats.conformal import Ranking
 from onnx_si.stats.noise import LowRank, Stationary
-from onnx_si.words import counted
 
 FORMAT, VERSION = "onnx-si profile", 2
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.errors import InputError
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.api.tally import Tally, Trial
+from onnx_si.base.errors import InputError
 from onnx_si.files.companions import Masks
 from onnx_si.files.groups import Groups
 from onnx_si.files.listing import ImageSource, Sources
 from onnx_si.graph.load import ModelSource
-from onnx_si.normal.tally import Tally, Trial
 from onnx_si.records.rates import Evaluation, Performance
-from onnx_si.selective import SelectiveTest
 from onnx_si.stats.rates import rate, rejections, too_many
 
 # Each method, and what of it must lie on the true anomaly.

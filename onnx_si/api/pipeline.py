@@ -5,18 +5,18 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from onnx_si.engine import Engine, Seen
-from onnx_si.errors import InputError, OnnxSiError, RewriteError, VerificationError
+from onnx_si.api.engine import Engine, Seen
+from onnx_si.api.result import Result
+from onnx_si.base.errors import InputError, OnnxSiError, RewriteError, VerificationError
+from onnx_si.base.layout import Layout
 from onnx_si.files.arrays import digest
 from onnx_si.files.images import Image, Read, Unread
 from onnx_si.graph.devices import blas_threads, choose_device
 from onnx_si.graph.model import Model
 from onnx_si.graph.network import Network
 from onnx_si.inference.assumptions import Assumptions
-from onnx_si.layout import Layout
-from onnx_si.options import Settings
 from onnx_si.records.finding import Finding, Maps
-from onnx_si.result import Result
+from onnx_si.records.options import Settings
 from onnx_si.search.tracks import Progress
 from onnx_si.stats.contrasts import components
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from onnx_si.errors import OptionError
+from onnx_si.base.errors import OptionError
 from onnx_si.records.finding import Maps, Record, unlisted
 from onnx_si.views import text
 

@@ -22,7 +22,7 @@ def test_the_docstring_example_runs():
 @pytest.mark.parametrize("name", ["vae_torch.onnx", "vae_keras.onnx"])
 def test_the_examples_on_every_device(name, device, anomalous, monkeypatch):
     expected = SelectiveTest(onnx_si.example(name), device="cpu").run(anomalous)
-    monkeypatch.setattr(onnx_si.pipeline, "choose_device", lambda *_: device)
+    monkeypatch.setattr(onnx_si.api.pipeline, "choose_device", lambda *_: device)
     result = SelectiveTest(onnx_si.example(name)).run(anomalous)
     assert (result.significant, result.method, result.device) == (True, "exact", device.name)
     assert result.log10_pvalue == pytest.approx(expected.log10_pvalue, abs=1e-7)
@@ -53,7 +53,7 @@ SCORES = [
 
 @pytest.mark.parametrize(("options", "score"), SCORES)
 def test_each_score_matches_brute_force(options, score, device, monkeypatch):
-    monkeypatch.setattr(onnx_si.pipeline, "choose_device", lambda *_: device)
+    monkeypatch.setattr(onnx_si.api.pipeline, "choose_device", lambda *_: device)
     model = autoencoder((1, 3, 6, 8))
     function = runtime_function(model)
 
@@ -226,7 +226,9 @@ def test_an_assumption_that_cannot_hold_is_named(vae, anomalous, options, cause)
 def test_the_settings_repeat_the_run(vae, anomalous):
     first = SelectiveTest(vae, ar1=0.2, contrast="neighbors:2", randomize=0.3).run(anomalous)
     settings = json.loads(json.dumps(first.settings))
-    options = {name: value for name, value in settings.items() if name in onnx_si.options.SPECS}
+    options = {
+        name: value for name, value in settings.items() if name in onnx_si.records.options.SPECS
+    }
     assert (
         SelectiveTest(settings["model"], **options).run(anomalous).log10_pvalue
         == first.log10_pvalue

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import onnx_si
+from tests.api.test_fitting import VERSION_1
 from tests.binomial import assert_uniform
 from tests.graphs import autoencoder, saved
-from tests.normal.test_fitting import VERSION_1
 
 SETTINGS = {"threshold": 0.7, "seed": 0, "jobs": 1}
 

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si import limits
-from onnx_si.errors import InputError
-from onnx_si.words import describe_shape
+from onnx_si.base import limits
+from onnx_si.base.errors import InputError
+from onnx_si.base.words import describe_shape
 
 Shape = tuple[int, ...]
 LAYOUTS = {"channels-first": 0, "channels-last": -1, "no-channels": None}

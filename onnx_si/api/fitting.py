@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si import limits
-from onnx_si.errors import InputError, OnnxSiError, OnnxSiWarning, OptionError
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base import limits
+from onnx_si.base.errors import InputError, OnnxSiError, OnnxSiWarning, OptionError
+from onnx_si.base.version import __version__
+from onnx_si.base.words import Warnings, counted, describe_shape, named
 from onnx_si.files.arrays import digest
 from onnx_si.files.groups import Groups
 from onnx_si.files.images import Image, Read, Unread
 from onnx_si.files.listing import ImageSource, Sources
 from onnx_si.files.unpacking import Scaling
 from onnx_si.graph.load import ModelSource
-from onnx_si.profile import FITTED, RECORDED, Profile, fingerprint
-from onnx_si.selection import scan
+from onnx_si.profiles.profile import FITTED, RECORDED, Profile, fingerprint
+from onnx_si.scan import scan
 from onnx_si.selection.filters import window_sizes
-from onnx_si.selective import SelectiveTest
 from onnx_si.stats import conformal
 from onnx_si.stats.estimation import shrunk_covariance
 from onnx_si.stats.noise import float64_blocks
-from onnx_si.version import __version__
-from onnx_si.words import Warnings, counted, describe_shape, named
 
 FEWEST_IMAGES, FEW_IMAGES, FEW_GROUPS = 3, 50, 20
 

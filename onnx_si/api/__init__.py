@@ -1,0 +1,1 @@
+"""What programs call: the test, and `fit`, `calibrate`, `evaluate` and `inspect`."""

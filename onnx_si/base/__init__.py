@@ -1,0 +1,1 @@
+"""What every other part needs: errors, notices, limits, and the layout of an array."""

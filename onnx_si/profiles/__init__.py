@@ -1,0 +1,1 @@
+"""What `fit` learns from normal images, and the file that holds it."""

@@ -1,0 +1,1 @@
+"""The statistic of the conformal p-value, and the places that it finds."""
