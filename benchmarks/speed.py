@@ -17,7 +17,8 @@ from benchmarks import cases, measure
 from onnx_si.api.result import Result
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.line import REACH
-from onnx_si.views.figures import KEPT, NEUTRAL, rendered
+from onnx_si.views.figures import rendered
+from onnx_si.views.shapes import KEPT, NEUTRAL
 
 # The two tools' sets may differ by this many standard errors in all. si4onnx keeps its filter's
 # weights in float32, which moves each end by about 1e-7 of the threshold.

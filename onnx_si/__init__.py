@@ -1,4 +1,4 @@
-"""Selective p-values for the anomaly regions of any VAE exported to ONNX."""
+"""Valid p-values for the anomalies that any VAE exported to ONNX finds."""
 
 from onnx_si.api.calibration import calibrate
 from onnx_si.api.evaluation import evaluate
@@ -18,10 +18,11 @@ from onnx_si.base.errors import (
 )
 from onnx_si.base.version import __version__
 from onnx_si.profiles.profile import Profile
-from onnx_si.records.finding import Finding
 from onnx_si.records.rates import Calibration, Evaluation
+from onnx_si.records.results import Anomaly, Finding
 
 __all__ = [
+    "Anomaly",
     "Calibration",
     "Evaluation",
     "Finding",

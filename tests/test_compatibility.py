@@ -13,7 +13,15 @@ from onnx_si.cli.main import main
 from tests.conftest import read_rows
 
 SAMPLES = Path(__file__).parent / "data/release_0_1"
-RESULTS = json.loads((SAMPLES / "results.json").read_text())
+RELEASES = {
+    folder: json.loads((folder / "results.json").read_text())
+    for folder in (SAMPLES, SAMPLES.with_name("release_0_2"))
+}
+RESULTS = RELEASES[SAMPLES]
+TABLES = {
+    "release_0_1": "--profile fitted.profile --mask mask.npy --per-component",
+    "release_0_2": "--profile fitted.profile --per-component",
+}
 
 # These tell what a run cost, or which version made it.
 COSTS = {
@@ -24,16 +32,17 @@ COSTS = {
     "verified_points",
     "max_verification_error",
 }
-LABELS = {"version", "written_by", "verdict"}
+LABELS = {"version", "written_by", "verdict", "warnings"}
 
 COMMANDS = {
     "test": "decoder latent model-output input layout scale offset channel threshold filter "
     "direction score normalize mask sigma covariance ar1 profile contrast reference null-value "
     "alternative alpha per-component randomize seed search method verify no-verify device memory "
-    "max-pieces jobs scheduler json csv resume report plot save-region",
+    "max-pieces jobs scheduler json csv resume report plot save-region select probes",
     "fit": "decoder latent model-output input layout scale offset channel score filter direction "
-    "mask output quantile shrinkage json",
-    "calibrate": "count signal family distance shape plot profile threshold sigma json",
+    "mask output quantile shrinkage json groups windows select",
+    "evaluate": "normal anomalous truth anomalous-mask groups plot profile search json",
+    "calibrate": "groups count signal family distance shape plot profile threshold sigma json",
     "inspect": "decoder latent model-output input layout score shape json",
     "ops": "json",
     "example": "json",
@@ -62,9 +71,15 @@ def samples(cli, vae):
     shutil.copy(vae, "m.onnx")
 
 
-@pytest.mark.parametrize("line", RESULTS)
-def test_a_command_gives_the_same_values(line, cli, samples):
-    assert_same(cli.rows(*line.split()), RESULTS[line], 2e-3 if "sampled" in line else 2e-6)
+@pytest.mark.parametrize(
+    ("folder", "line"),
+    [(f, line) for f, lines in RELEASES.items() for line in lines],
+    ids=lambda x: Path(x).name,
+)
+def test_a_command_gives_the_same_values(folder, line, cli, samples):
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    tolerance = 2e-3 if "sampled" in line else 2e-6 if folder == SAMPLES else 1e-5
+    assert_same(cli.rows(*line.split()), RELEASES[folder][line], tolerance)
 
 
 def test_every_option_and_name_is_still_there():
@@ -73,7 +88,8 @@ def test_every_option_and_name_is_still_there():
         assert {f"--{flag}" for flag in flags.split()} <= known
     names = "Calibration Finding InputError LimitError ModelError OnnxSiError OnnxSiWarning "
     names += (
-        "OptionError Profile Result SelectiveTest VerificationError calibrate example fit inspect"
+        "Evaluation evaluate OptionError Profile Result SelectiveTest VerificationError "
+        "calibrate example fit inspect"
     )
     assert set(names.split()) <= set(onnx_si.__all__)
     assert {"quantile", "shrinkage", "progress"} <= {*inspect.signature(onnx_si.fit).parameters}
@@ -93,30 +109,64 @@ def test_the_python_names_give_the_same_values(samples):
     assert test.profile.threshold == next(iter(RESULTS.values()))[0]["threshold"]
 
 
-def test_a_stored_profile_of_version_2_gives_the_same_values(cli, samples):
-    folder = SAMPLES.with_name("release_0_2")
-    shutil.copy(folder / "fitted.profile", ".")
-    rows = cli.rows("test", "m.onnx", "images.npy", "--profile", "fitted.profile")
-    assert_same(rows, json.loads((folder / "results.json").read_text()), 1e-5)
-    assert None not in [row["pvalue_conformal"] for row in rows]
+@pytest.mark.parametrize(
+    ("name", "codes"),
+    [
+        ("release_0_1/fitted", ["old_profile"]),
+        ("release_0_2/masked", ["old_profile"]),
+        ("release_0_2/grouped", ["old_profile", "approximate_level"]),
+    ],
+)
+def test_an_old_profile_keeps_its_verdicts_advises_a_new_fit_and_saves_whole(name, codes, samples):
+    profile = onnx_si.Profile.load(SAMPLES.parent / f"{name}.profile")
+    _, result, *_ = onnx_si.SelectiveTest("m.onnx", profile=profile).run_many("images.npy")
+    assert (result.noise_fits, result.warning_codes) == (None, codes)
+    assert result.significant == (result.pvalue <= 0.05)
+    assert not result.anomalous or result.findings[0].confirmed
+    profile.save("again")
+    assert onnx_si.Profile.load("again").sha256 == profile.sha256
 
 
-def test_its_table_resumes_with_every_cell_in_its_place(cli, samples):
-    def cells():
-        with open("table.csv", encoding="utf-8-sig", newline="") as file:
-            return list(csv.reader(file))
+def cells(path="table.csv"):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.reader(file))
 
+
+@pytest.mark.parametrize("release", TABLES)
+def test_a_table_resumes_with_every_cell_in_its_place(release, cli, samples):
+    folder, words = SAMPLES.with_name(release), f"test m.onnx images.npy {TABLES[release]}".split()
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
     before = cells()
-    words = "test m.onnx images.npy --profile fitted.profile --mask mask.npy --per-component"
-    rows = cli.rows(*words.split(), "--csv=table.csv", "--resume", "--report=r.html")
+    rows = cli.rows(*words, "--csv=table.csv", "--resume", "--report=r.html")
     assert [row["seconds"] for row in rows] == [
-        row["seconds"] for row in read_rows(SAMPLES / "table.csv")
+        row["seconds"] for row in read_rows(folder / "table.csv")
     ]
+    assert [row["findings"] is None for row in rows] == [release == "release_0_1"] * 4
     for old, new in zip(before, cells(), strict=True):
         for column, cell, now in zip(before[0], old, new):
             if column == "components" and cell != column:
                 assert_same(json.loads(now), json.loads(cell), 0)
             else:
                 assert now == cell
-    cli(*words.split(), "reference.npy", "--csv=table.csv", "--resume")
+    cli(*words, "reference.npy", "--csv=table.csv", "--resume")
     assert len(read_rows("table.csv")) == 5
+
+
+def test_a_table_without_any_one_key_or_option_resumes(cli, samples):
+    """So will this release's, once a later one has more of them."""
+    words = ["test", "m.onnx", "images.npy", "--csv=table.csv"]
+    first, (header, *rows) = cli.rows(*words), cells()
+    for dropped, option in (
+        ("noise_fits", "alternative"),
+        ("pvalue_oc", "select"),
+        ("probes", "ar1"),
+    ):
+        with open("table.csv", "w", encoding="utf-8-sig", newline="") as file:
+            table = csv.DictWriter(file, [c for c in header if c != dropped], extrasaction="ignore")
+            table.writeheader()
+            for row in (dict(zip(header, row)) for row in rows):
+                kept = {k: v for k, v in json.loads(row["settings"]).items() if k != option}
+                table.writerow(row | {"settings": json.dumps(kept)})
+        again = cli.rows(*words, "--resume")
+        assert [row["seconds"] for row in again] == [row["seconds"] for row in first]
+        assert cells()[0] == header

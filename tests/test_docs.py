@@ -17,7 +17,7 @@ from onnx_si.api.examples import WASHERS
 from onnx_si.base import limits
 from onnx_si.cli.main import main
 from onnx_si.models.washers import washers
-from onnx_si.records.finding import RESULT_KEYS
+from onnx_si.records.results import RESULT_KEYS
 from tests.conftest import ROOT, read_rows
 
 
@@ -46,7 +46,11 @@ def test_the_tutorial_runs_and_finds_the_flaws(tmp_path):
         assert row["pvalue_conformal"] < 0.06
         assert binary_dilation(flaw, iterations=2)[tuple(row["anomaly_peak"])]
     assert np.load(folder / "regions/004-anomaly.npy")[tuple(rows[4]["anomaly_peak"])]
-    assert (folder / "report.html").read_text().count("<img") == len(rows) == count
+    assert (
+        (folder / "report.html").read_text().count('<script type="text/plain"')
+        == len(rows)
+        == count
+    )
 
 
 def test_the_python_example_runs(capsys):

@@ -69,7 +69,7 @@ def test_a_planted_import_is_caught():
 
 
 def test_no_result_travels_as_an_untyped_dict():
-    """Only the JSON of a record, a model's own values and a profile's options come as one."""
+    """Only the JSON of a record and a model's own values come as one."""
     untyped = {
         node.name
         for source in sources().values()
@@ -77,4 +77,4 @@ def test_no_result_travels_as_an_untyped_dict():
         if isinstance(node, ast.FunctionDef) and not node.name.startswith("_")
         if node.returns and "dict[str, Any]" in ast.unparse(node.returns)
     }
-    assert untyped == {"to_dict", "trace", "attributes", "options"}
+    assert untyped == {"to_dict", "trace", "attributes"}

@@ -10,8 +10,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import onnx_si
-from onnx_si.records.finding import RESULT_KEYS
 from onnx_si.records.options import SPECS
+from onnx_si.records.results import RESULT_KEYS
 from tests.conftest import ROOT
 
 
@@ -22,7 +22,7 @@ def test_the_notebook_runs_and_shows_a_result_a_figure_and_a_table(tmp_path):
     assert [output.text for output in outputs if output.get("name") == "stderr"] == []
     result, figure, table = (output.data for output in outputs if "data" in output)
     assert "anomalous, conformal p" in result["text/html"]
-    assert "<img" in result["text/html"]
+    assert "<svg" in result["text/html"]
     assert "image/png" in figure
     assert table["text/html"].count("<td>True</td>") >= 6
 

@@ -5,21 +5,19 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import numpy as np
-
-from onnx_si.api.selective import FITTED_PEAK, SelectiveTest
+from onnx_si.api.selective import SelectiveTest
 from onnx_si.api.simulation import simulated, with_signal
-from onnx_si.api.tally import Tally
+from onnx_si.api.tally import NOT_LIKE_THE_PROFILE, Tally, given
 from onnx_si.base.errors import InputError, OptionError
 from onnx_si.base.words import counted
-from onnx_si.files.groups import Groups
+from onnx_si.files.groups import Groups, numbered
 from onnx_si.files.images import Read
 from onnx_si.files.listing import ImageSource, Sources
 from onnx_si.graph.load import ModelSource
 from onnx_si.records.options import new_seed
 from onnx_si.records.rates import METHODS, Calibration
 from onnx_si.stats import families
-from onnx_si.stats.rates import FALSE_ALARM, Rejections, rejections, too_many
+from onnx_si.stats.rates import FALSE_ALARM, Rejections, most_by_chance, rejections, too_many
 
 # Simulation stops if fewer than one image in this many has a region.
 RAREST_REGION = 500
@@ -32,10 +30,6 @@ NOISE_ADVICE = (
     "Fit a noise model to other normal images with `onnx-si fit` and pass it as --profile; if you "
     "did, fit it on more images, align them, leave out borders with --mask, and leave out "
     "--randomize and --select peak."
-)
-CONFORMAL_ADVICE = (
-    "These images are not like the profile's. Fit it on images that the VAE was not trained on, "
-    "taken as these were, and give --groups where images share a patient or a batch."
 )
 
 
@@ -52,11 +46,40 @@ def calibrate(
     progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> Calibration:
-    """Test the `normal` images, or else `count` simulated ones that have a region.
+    """Check how often each p-value rejects normal images, or finds a planted signal.
 
-    `signal` is added to a square of a third of each side. `family` and `distance` make the
-    simulated noise non-Gaussian. `shape` is needed if the model does not fix it. `groups` labels
-    the normal images, as by patient, and the uncertainty then comes from whole groups.
+    Parameters
+    ----------
+    model : path, onnx.ModelProto or SelectiveTest
+    normal : array, path or iterable of them, optional
+        Normal images other than the profile's. Without them, images are simulated.
+    count : int
+        How many simulated images with a region to test.
+    signal : float
+        Added to a square of a third of each side, to measure power.
+    family : str, optional
+    distance : float, optional
+        Simulate this non-Gaussian noise, at this Wasserstein distance from the normal.
+    shape : tuple of int, optional
+        An image's shape, where neither the model nor the profile fixes it.
+    groups : labels, path, "folder" or "file", optional
+        Which images belong together. The uncertainty then comes from whole groups.
+    progress : callable, optional
+        It is told the share of the work that is done.
+    **options
+        As for `SelectiveTest`.
+
+    Returns
+    -------
+    Calibration
+
+    Examples
+    --------
+    >>> import onnx_si
+    >>> model = onnx_si.example("vae_torch.onnx")
+    >>> found = onnx_si.calibrate(model, count=60, threshold=0.8, seed=0)
+    >>> found.tested, found.fits
+    (60, True)
     """
     if count < 1 or not math.isfinite(signal):
         raise OptionError("--count must be positive, and --signal finite")
@@ -76,52 +99,42 @@ def calibrate(
     images = with_signal(images, signal, seed) if signal else images
     tally = _tally(test, images, count if normal is None else None, progress)
     trials, alpha = tally.trials, test.options.alpha
-    group = labels.of([t.name for t in trials], [t.file for t in trials]) if labels else None
+    group = numbered(labels.of([trial.origin for trial in trials])) if labels else None
     # Simulated images are not exchangeable with real ones, so their rank would say nothing.
-    names = [
-        name
-        for name in METHODS
-        if name != "conformal" or (normal is not None and tally.counts[name])
-    ]
-    pvalues = {name: [t.pvalues[name] for t in trials if name in t.pvalues] for name in names}
-    ranked = test.profile.header.get("ranked") if test.profile else None
+    ranks = normal is not None and tally.counts["conformal"] > 0
+    found = {n: given(trials, group, n) for n in METHODS if ranks or n != "conformal"}
+    ranked = len(test.ranking.sizes) if test.ranking else None
     methods = {
-        name: rejections(
-            values,
-            alpha,
-            None if group is None else group[np.array([name in t.pvalues for t in trials])],
-            ranked if name == "conformal" else None,
-        )
-        for name, values in pvalues.items()
+        name: rejections(values, alpha, own, ranked if name == "conformal" else None)
+        for name, (values, own) in found.items()
         if values
     }
     if not methods:
         why = tally.errors[0] if tally.errors else "lower --threshold, or check the noise level"
-        doubts = "".join(f"; {warning}" for warning in tally.warnings.summary()[:1])
+        notices = "".join(f"; {warning}" for warning in tally.notices.summary()[:1])
         raise InputError(
-            f"none of {counted(len(trials), 'image')} had a region to test: {why}{doubts}"
+            f"none of {counted(len(trials), 'image')} had a region to test: {why}{notices}"
         )
     fits, verdict = _of_noise(methods.get("selective"), test, signal, normal is None)
-    conformal_fits, lead = _of_ranks(methods.get("conformal"), alpha, signal)
+    conformal_fits, lead = _of_ranks(methods.get("conformal"), alpha, signal, ranked)
     simulation = {"seed": seed, "signal": signal, "family": family, "distance": distance}
-    own = [warning for warning in test.warnings if warning != FITTED_PEAK]
+    # Simulated noise is as assumed, whatever it looks like, and its scale is the options'.
+    own = [n for n in tally.notices.summary() if normal is not None or n.code == "wrong_scale"]
+    if test.profile and ranks and not signal:
+        own += test.profile.unlike([t.pvalues.get("conformal") for t in trials], group)
     return Calibration(
         images=len(trials),
         tested=tally.counts["selective"],
         alpha=alpha,
         methods=methods,
         fits=fits,
-        verdict=f"{verdict} {lead}".strip(),
+        verdict=f"{lead}\n{verdict}".strip(),
         errors=tally.errors,
-        settings=tally.settings(test) | simulation | {"shape": shape},
-        pvalues=pvalues,
+        settings=tally.settings(test).having(**simulation, shape=shape),
+        pvalues={name: values for name, (values, _) in found.items()},
         conformal_fits=conformal_fits,
         groups=None if group is None else int(group.max()) + 1,
-        # Simulated noise is as assumed, whatever it looks like, and its scale is the options'.
-        warnings=[
-            *own,
-            *(w for w in tally.warnings.summary() if normal is not None or "nowhere near" in w),
-        ],
+        warnings=[n for n in (*test.warnings, *own) if n.code != "not_gaussian"],
     )
 
 
@@ -137,7 +150,7 @@ def _tally(
         for seen, trial in enumerate(trials, 1):
             tested = tally.counts["selective"]
             if progress:
-                progress(tested / wanted if wanted else trial.share)
+                progress(tested / wanted if wanted else trial.origin.share)
             hopeless = seen > RAREST_REGION * (tested + 1) or len(tally.errors) > tested + 10
             if wanted and (tested == wanted or hopeless):
                 break
@@ -150,40 +163,43 @@ def _fits(found: Rejections, alpha: float) -> bool | None:
     return None if found["effective"] * alpha < TOO_THIN else True
 
 
-def _share(found: Rejections) -> str:
-    return f"{found['rate']:.1%} of the {counted(found['tested'], 'image')}"
+def _count(found: Rejections, noun: str) -> str:
+    return f"{found['rejected']:,} of {counted(found['tested'], noun)} ({found['rate']:.1%})"
 
 
-def _excess(found: Rejections, rate: str, alpha: float) -> str:
-    if found["excess_pvalue"] < FALSE_ALARM:
-        return f"{rate}, where {alpha:.1%} is due"
-    return f"{rate}, and far too many of its p-values are tiny"
+def _against(found: Rejections, alpha: float, ranked: int | None = None) -> str:
+    """The rest of a sentence that has given the count."""
+    most = most_by_chance(found, alpha, ranked)
+    if too_many(found) and found["excess_pvalue"] >= FALSE_ALARM:
+        return ", and far too many of its p-values are tiny."
+    return f". At the level {alpha:g}, chance explains up to {most:.1%} with so many images."
 
 
 def _of_noise(
     found: Rejections | None, test: SelectiveTest, signal: float, drawn: bool
 ) -> tuple[bool | None, str]:
-    alpha = test.options.alpha
+    """Whether the noise model fits, and a paragraph on the selective p-value."""
+    alpha, lead = test.options.alpha, "The selective p-value"
+    if test.options.search == "none":
+        return None, ""
+    if test.assumptions.noise_fits is False and not drawn:
+        return False, f"{lead} does not apply: `fit` found that the noise is not Gaussian."
     if found is None:
-        searched = test.options.search != "none"
-        return (
-            None,
-            searched * "No image has a region, so the noise model is unchecked; lower --threshold.",
-        )
-    rate = f"the test rejects {_share(found)} with a region"
+        return None, f"{lead} is unchecked: no image has a region; lower --threshold."
+    rate = f"it rejects {_count(found, 'region')}"
     if signal:
-        return None, f"Power: {rate} at a signal of {signal:g}."
+        return None, f"{lead}'s power: {rate} at a signal of {signal:g}."
     if (fits := _fits(found, alpha)) is None:
         return None, (
-            f"Too few regions to check the noise model: {rate}. Use more images, of more groups, "
-            "or a lower --threshold."
+            f"{lead} is unchecked: {rate}, which are too few to tell. Use more images, of more "
+            "groups, or a lower --threshold."
         )
     if not fits:
         return False, (
-            f"The noise model does not fit: {_excess(found, rate, alpha)}. Its selective p-values "
-            "are too small, so do not report them." + ("" if drawn else f" {NOISE_ADVICE}")
+            f"{lead} fails, since the noise model does not fit: {rate}{_against(found, alpha)} Do "
+            "not report it." + ("" if drawn else f" {NOISE_ADVICE}")
         )
-    verdict = f"No sign of too many rejections: {rate}, where {alpha:.1%} is due."
+    verdict = f"{lead} passes: {rate}{_against(found, alpha)}"
     if found["uniformity_pvalue"] < FALSE_ALARM:
         verdict += " The p-values are not uniform, though, so the noise model is only approximate."
     if found["effective"] * alpha < THIN:
@@ -193,17 +209,18 @@ def _of_noise(
     return True, verdict
 
 
-def _of_ranks(found: Rejections | None, alpha: float, signal: float) -> tuple[bool | None, str]:
+def _of_ranks(
+    found: Rejections | None, alpha: float, signal: float, ranked: int | None
+) -> tuple[bool | None, str]:
+    """Whether the profile's images are like these, and a paragraph on the conformal p-value."""
     if found is None:
         return None, ""
-    rate = f"it calls {_share(found)} anomalous"
+    lead = "The conformal p-value"
     if signal:
-        return None, f"The conformal p-value's power: {rate}."
+        return None, f"{lead}'s power: it flags {_count(found, 'image')} at a signal of {signal:g}."
+    rate = f"it flags {_count(found, 'normal image')}"
     if (fits := _fits(found, alpha)) is None:
-        return None, f"Too few images to check the conformal p-value: {rate}."
+        return None, f"{lead} is unchecked: {rate}, which are too few to tell."
     if not fits:
-        return (
-            False,
-            f"The conformal p-value fails: {_excess(found, rate, alpha)}. {CONFORMAL_ADVICE}",
-        )
-    return True, f"The conformal p-value holds: {rate}, where at most {alpha:.1%} is due."
+        return False, f"{lead} fails: {rate}{_against(found, alpha, ranked)} {NOT_LIKE_THE_PROFILE}"
+    return True, f"{lead} passes: {rate}{_against(found, alpha, ranked)}"

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.api.tally import Tally, Trial
+from onnx_si.api.tally import NOT_LIKE_THE_PROFILE, Tally, Trial, given
 from onnx_si.base.errors import InputError
+from onnx_si.base.words import counted
 from onnx_si.files.companions import Masks
-from onnx_si.files.groups import Groups
+from onnx_si.files.groups import Groups, numbered
 from onnx_si.files.listing import ImageSource, Sources
 from onnx_si.graph.load import ModelSource
-from onnx_si.records.rates import Evaluation, Performance
-from onnx_si.stats.rates import rate, rejections, too_many
+from onnx_si.records.rates import Evaluation, GroupRates, Performance
+from onnx_si.stats.conformal import Ranking
+from onnx_si.stats.rates import Rate, rate, rejections, too_many
 
 # Each method, and what of it must lie on the true anomaly.
 PLACES = {"conformal": "peak", "selective": "region", "naive": "region", "score": "score"}
@@ -32,53 +34,92 @@ def evaluate(
     truth: ImageSource | None = None,
     groups: ImageSource | None = None,
     anomalous_mask: ImageSource | None = None,
+    anomalous_groups: ImageSource | None = None,
     progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> Evaluation:
-    """Test `normal` images that the profile has not seen, and `anomalous` ones.
+    """Measure false alarms, detections and localisation, and say what limits them.
 
-    `truth` holds the anomalies' masks. `groups` labels the normal images, as by patient.
-    `anomalous_mask` takes the place of the option `mask` for the anomalous images.
+    Parameters
+    ----------
+    model : path, onnx.ModelProto or SelectiveTest
+    normal, anomalous : array, path or iterable of them
+        Normal images other than the profile's, and known anomalies.
+    truth : array or path, optional
+        The anomalies' true masks.
+    groups : labels, path, "folder" or "file", optional
+        Which images belong together. Whole groups are then rated too.
+    anomalous_mask, anomalous_groups : optional
+        The option `mask` and the groups of the anomalous images, where they differ.
+    progress : callable, optional
+        It is told the share of the work that is done.
+    **options
+        As for `SelectiveTest`.
+
+    Returns
+    -------
+    Evaluation
+
+    Examples
+    --------
+    >>> import numpy as np, onnx_si
+    >>> model = onnx_si.example("vae_torch.onnx")
+    >>> known, normal, flawed = np.random.default_rng(0).standard_normal((3, 60, 16, 16))
+    >>> flawed[:, 4:8, 4:8] += 4
+    >>> test = onnx_si.SelectiveTest(model, profile=onnx_si.fit(model, known), search="none")
+    >>> onnx_si.evaluate(test, normal, flawed).methods["conformal"]["detections"]["rate"]
+    1.0
     """
-    test, labels = SelectiveTest.of(model, options), None if groups is None else Groups(groups)
-    other = test.reader.with_companions(anomalous_mask, None)
-    other = dataclasses.replace(other, truths=None if truth is None else Masks(truth, "true mask"))
+    test = SelectiveTest.of(model, options)
+    labels, others = (None if g is None else Groups(g) for g in (groups, anomalous_groups))
+    reader = test.reader.with_companions(anomalous_mask, None)
+    reader = dataclasses.replace(
+        reader, truths=None if truth is None else Masks(truth, "true mask")
+    )
     tally, kinds = Tally(), list[list[Trial]]()
-    for done, images in enumerate([test.reader.many(normal), other.many(anomalous)]):
+    for done, images in enumerate([test.reader.many(normal), reader.many(anomalous)]):
         kinds.append([])
         for trial in tally.run(test, images):
             kinds[-1].append(trial)
             if progress:
-                progress((done + trial.share) / 2)
-    group = labels.of([t.name for t in kinds[0]], [t.file for t in kinds[0]]) if labels else None
-    group = None if group is None else group[np.array([not t.error for t in kinds[0]])]
+                progress((done + trial.origin.share) / 2)
     healthy, flawed = ([trial for trial in kind if not trial.error] for kind in kinds)
     if not (healthy and flawed):
         why = f": {tally.errors[0]}" if tally.errors else ""
         raise InputError(f"no {'anomalous' if healthy else 'normal'} image could be tested{why}")
-    searched = ("selective", "naive") if test.options.search != "none" else ()
+    group = _groups(labels, kinds[0])
+    other = _groups(others, kinds[1]) if others else _groups_if_named(labels, kinds[1])
+    alpha, ranking = test.options.alpha, test.ranking if tally.counts["conformal"] else None
+    names = [
+        *["conformal"] * bool(ranking),
+        *("selective", "naive") * (test.options.search != "none"),
+    ]
     pvalues = {
-        name: [
-            np.array([trial.pvalues.get(name, 1.0) for trial in kind]) for kind in (healthy, flawed)
-        ]
-        for name in (*["conformal"] * bool(tally.counts["conformal"]), *searched)
+        name: [np.array([t.pvalues.get(name, 1.0) for t in kind]) for kind in (healthy, flawed)]
+        for name in names
     }
     pvalues["score"], auroc = _of_score(healthy, flawed)
-    alpha, methods = test.options.alpha, {}
+    methods, invalid = {}, {"selective"} if test.assumptions.noise_fits is False else set()
     for name, (null, found) in pvalues.items():
         hits = np.array([trial.hits.get(PLACES[name], False) for trial in flawed])
+        tested, own = (null.tolist(), group) if name == "score" else given(healthy, group, name)
         methods[name] = Performance(
             false_alarms=rate(null, alpha, group),
-            detections=rate(found, alpha),
-            located=None if truth is None else rate(np.where(hits, found, 1.0), alpha),
+            false_rejections=rate(np.array(tested), alpha, own) if tested else None,
+            detections=rate(found, alpha, other),
+            located=None if truth is None else rate(np.where(hits, found, 1.0), alpha, other),
         )
-    among = {"conformal": test.profile.header.get("ranked") if test.profile else None}
-    invalid = {
-        name
-        for name, (null, _) in pvalues.items()
-        if too_many(rejections(null.tolist(), alpha, group, among.get(name)))
-    }
-    limit, verdict = _verdict(methods, invalid)
+        among = len(ranking.sizes) if ranking and name == "conformal" else None
+        invalid |= {name} if tested and too_many(rejections(tested, alpha, own, among)) else set()
+    limit, verdict = _verdict(methods, invalid, test.assumptions.noise_fits)
+    notices = [*test.warnings, *(n for n in tally.notices.summary() if n.code != "not_gaussian")]
+    if test.profile:
+        notices += test.profile.unlike([t.pvalues.get("conformal") for t in healthy], group)
+    by_group = None
+    if ranking and (alarms := _of_groups(ranking, healthy, group, alpha)):
+        by_group = GroupRates(
+            false_alarms=alarms, detections=_of_groups(ranking, flawed, other, alpha)
+        )
     return Evaluation(
         normal=len(healthy),
         anomalous=len(flawed),
@@ -88,11 +129,40 @@ def evaluate(
         limit=limit,
         verdict=verdict,
         errors=tally.errors,
-        warnings=[*test.warnings, *tally.warnings.summary()],
+        warnings=notices,
         settings=tally.settings(test),
         pvalues={
             n: {"normal": a.tolist(), "anomalous": b.tolist()} for n, (a, b) in pvalues.items()
         },
+        groups=by_group,
+    )
+
+
+def _groups(labels: Groups | None, trials: list[Trial]) -> np.ndarray | None:
+    """Of the images that could be tested."""
+    if labels is None:
+        return None
+    every = labels.of([trial.origin for trial in trials])
+    return numbered([label for label, trial in zip(every, trials) if not trial.error])
+
+
+def _groups_if_named(labels: Groups | None, trials: list[Trial]) -> np.ndarray | None:
+    """The normal images' source of labels may cover the anomalous ones too."""
+    try:
+        return None if labels is None or labels.in_order else _groups(labels, trials)
+    except InputError:
+        return None
+
+
+def _of_groups(
+    ranking: Ranking, trials: list[Trial], groups: np.ndarray | None, alpha: float
+) -> Rate | None:
+    statistics: dict[int, list[float]] = {}
+    for group, trial in zip(() if groups is None else groups, trials):
+        if trial.statistic is not None:
+            statistics.setdefault(group, []).append(trial.statistic)
+    return (
+        rate(np.array([*map(ranking.of_group, statistics.values())]), alpha) if statistics else None
     )
 
 
@@ -107,30 +177,49 @@ def _of_score(normal: list[Trial], anomalous: list[Trial]) -> tuple[list[np.ndar
     return [1 - ordered.searchsorted(v) / len(null) for v in (null, found)], float(np.mean(below))
 
 
-def _verdict(methods: dict[str, Performance], invalid: set[str]) -> tuple[str | None, str]:
-    """What limits detection, and a few sentences on it."""
+def _verdict(
+    methods: dict[str, Performance], invalid: set[str], noise_fits: bool | None
+) -> tuple[str | None, str]:
+    """What limits detection, and a line on that after one on each p-value."""
     score, words = methods["score"]["detections"], []
     tests = {name: methods[name] for name in ("conformal", "selective") if name in methods}
-    valid = {name: m["detections"] for name, m in tests.items() if name not in invalid}
+    valid: dict[str, Rate] = {
+        name: m["detections"] for name, m in tests.items() if name not in invalid
+    }
     for name, method in tests.items():
-        found, alarms = method["detections"]["rate"], method["false_alarms"]["rate"]
-        words.append(
-            f"The {name} p-value finds {found:.0%} of the anomalies, with {alarms:.1%} false alarms"
-            + ("." if name in valid else ": too many, so do not report it.")
-        )
-    best = max((found["rate"] for found in valid.values()), default=0.0)
+        alarms, noun = method["false_rejections"], "image" if name == "conformal" else "region"
+        wrong = f"none of the normal images has a {noun}"
+        if alarms:
+            wrong = f"it flags {alarms['count']:,} of {counted(alarms['of'], f'normal {noun}')}"
+            wrong += f" ({alarms['rate']:.1%})"
+        if name in valid:
+            words.append(
+                f"The {name} p-value finds {valid[name]['rate']:.0%} of the anomalies; {wrong}."
+            )
+        elif name == "selective" and noise_fits is False:
+            words.append(
+                "The selective p-value does not apply: `fit` found that the noise is not Gaussian."
+            )
+        else:
+            words.append(
+                f"The {name} p-value fails: {wrong}, which is too many, so do not report it."
+            )
+    limit, why = _limit(valid, score, "conformal" in methods)
+    return limit, "\n".join([*words, why])
+
+
+def _limit(valid: dict[str, Rate], score: Rate, ranked: bool) -> tuple[str | None, str]:
+    if ranked and "conformal" not in valid:
+        return "profile", f"The profile is the limit. {NOT_LIKE_THE_PROFILE}"
     alone = f"the model's score alone, cut at the same level, finds {score['rate']:.0%}"
-    if best >= ENOUGH:
-        return None, " ".join(
-            [*words, f"Neither the test nor the model is much of a limit; {alone}."]
-        )
-    reach = max((found["high"] for found in valid.values()), default=0.0)
-    if not valid or score["rate"] > max(reach, SOME):
+    if max((found["rate"] for found in valid.values()), default=0.0) >= ENOUGH:
+        return None, f"Neither the test nor the model is much of a limit; {alone}."
+    if not valid or score["rate"] > max(SOME, *(found["high"] for found in valid.values())):
         advice = (
             "try `fit` with more normal images, --direction or --windows"
-            if "conformal" in methods
+            if ranked
             else "fit a profile with `onnx-si fit`, for the conformal p-value"
         )
-        return "test", " ".join([*words, f"The test is the limit: {alone}; {advice}."])
+        return "test", f"The test is the limit: {alone}; {advice}."
     advice = "the anomalies hardly stand out from its errors on normal images"
-    return "model", " ".join([*words, f"The model is the limit: {alone}, so {advice}."])
+    return "model", f"The model is the limit: {alone}, so {advice}."

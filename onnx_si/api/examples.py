@@ -21,7 +21,23 @@ WASHERS = {
 
 
 def example(name: str) -> Path:
-    """The path of one of `EXAMPLES`."""
+    """Find an example that comes with the package.
+
+    Parameters
+    ----------
+    name : str
+        "vae_torch.onnx", "vae_keras.onnx", "vae_washers.onnx", "normal.npy" or "anomalous.npy".
+
+    Returns
+    -------
+    pathlib.Path
+
+    Examples
+    --------
+    >>> import numpy as np, onnx_si
+    >>> np.load(onnx_si.example("normal.npy")).shape
+    (16, 16)
+    """
     if name not in EXAMPLES:
         raise InputError(f"there is no example {name!r}; there are {', '.join(EXAMPLES)}")
     return Path(str(importlib.resources.files("onnx_si.models") / name))

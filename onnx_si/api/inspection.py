@@ -1,13 +1,12 @@
 """What `inspect` and `ops` report."""
 
-import warnings
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.errors import OnnxSiWarning
+from onnx_si.base.notices import warn
 from onnx_si.graph.batching import probes
 from onnx_si.graph.load import ModelSource
 from onnx_si.ops import RULES
@@ -18,19 +17,38 @@ TRIAL_LENGTH = 64
 
 
 def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options: Any) -> Inspection:
-    """How a model is read, what is removed from it, and which method would test it, and why."""
+    """How a model is read, what is removed from it, and which method would test it.
+
+    Parameters
+    ----------
+    model : path or onnx.ModelProto
+    shape : tuple of int, optional
+        An image's shape, where the model does not fix it.
+    **options
+        As for `SelectiveTest`.
+
+    Returns
+    -------
+    dict
+        What `onnx-si inspect --json` prints.
+
+    Examples
+    --------
+    >>> import onnx_si
+    >>> onnx_si.inspect(onnx_si.example("vae_torch.onnx"))["method"]
+    'exact'
+    """
     test = SelectiveTest(model, **options)
     read, image = test.model, test.model.input
     layout = test.typical_layout(shape or tuple(n or TRIAL_LENGTH for n in image.spec.dims))
-    engine = test.pipeline.engine(layout)
-    network = engine.network
+    setup = test.setup(layout)
+    network, (method, reason) = setup.network, setup.method
     probe = probes(1, network.size)
     if not np.isfinite(network.reconstruct(probe)).all():
         raise network.not_finite(probe[0], "for a trial image in [0, 1]")
-    for message in *test.warnings, *network.warnings:
-        warnings.warn(message, OnnxSiWarning, stacklevel=2)
+    warn([*test.warnings, *network.warnings])
     used = Counter(node.op_type for node in network.nodes)
-    axis = engine.layout.model_channel_axis
+    axis = layout.model_channel_axis
     return {
         "model": read.name,
         "model_sha256": read.sha256,
@@ -50,13 +68,12 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
         else "channels-last"
         if axis
         else "channels-first",
-        "image_shape": list(engine.layout.shape),
+        "image_shape": list(layout.shape),
         "batch_size": network.batch,
         "ops": dict(sorted(used.items())),
         "removed": {"sampling": read.sampling, "ops": dict(Counter(read.ops) - used)},
-        "method": engine.method,
-        "reason": engine.reason
-        or "every op on the way to the output is affine or piecewise linear",
+        "method": method,
+        "reason": reason or "every op on the way to the output is affine or piecewise linear",
     }
 
 

@@ -1,13 +1,16 @@
 """What a test returns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from onnx_si.base.errors import OptionError
-from onnx_si.records.finding import Maps, Record, unlisted
-from onnx_si.views import text
+from onnx_si.base.layout import Layout
+from onnx_si.records.results import Maps, Record, unlisted
+from onnx_si.views import page, text
+from onnx_si.views.scene import Scene, scene_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,27 +18,60 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Result(Record):
-    """The test of one image. Its arrays have the shape of the array that was given."""
+    """The test of one image.
 
-    reconstruction: np.ndarray | None = unlisted()
-    score: np.ndarray | None = unlisted()
-    anomaly_mask: np.ndarray | None = unlisted()
+    It has each key of the JSON as an attribute; `docs/reference.md` describes them.
+
+    Attributes
+    ----------
+    region, anomaly_mask : ndarray of bool
+        The pixels that reach the threshold, and the centres of the windows that pass the level.
+    reconstruction, score : ndarray
+        The model's output, and each pixel's score. All four have the shape of the array given.
+
+    Examples
+    --------
+    >>> import onnx_si
+    >>> test = onnx_si.SelectiveTest(onnx_si.example("vae_torch.onnx"))
+    >>> result = test.run(onnx_si.example("anomalous.npy"))
+    >>> result.region.shape, result.to_dict()["significant"]
+    ((16, 16), True)
+    """
+
     maps: Maps | None = unlisted()
+    layout: Layout | None = unlisted()
+
+    @cached_property
+    def reconstruction(self) -> np.ndarray | None:
+        return self._restored(self.maps.output if self.maps else None)
+
+    @cached_property
+    def score(self) -> np.ndarray | None:
+        return self._restored(self.maps.score if self.maps else None)
+
+    @cached_property
+    def anomaly_mask(self) -> np.ndarray | None:
+        return self._restored(self.maps.anomaly if self.maps else None)
+
+    def _restored(self, values: np.ndarray | None) -> np.ndarray | None:
+        return None if values is None or self.layout is None else self.layout.restore(values)
+
+    @property
+    def scene(self) -> Scene | None:
+        return scene_of(self, self.maps) if self.maps else None
 
     def plot(self) -> "Figure":
         """The picture that `--plot` draws, as a matplotlib figure."""
         from onnx_si.views.picture import picture
 
-        if self.maps is None:
+        if (scene := self.scene) is None:
             raise OptionError(f"a result with the status {self.status!r} has no picture")
-        return picture(self, self.maps)
-
-    def _repr_html_(self) -> str:
-        """How Jupyter shows it."""
-        from onnx_si.views import report
-
-        return report.section(self, None if self.maps is None else report.thumbnail(self.plot()))
+        return picture(scene)
 
     def summary(self) -> str:
         """What the command prints for one image."""
         return text.detailed(self)
+
+    def _repr_html_(self) -> str:
+        """How Jupyter shows it."""
+        return page.section(self, self.scene)

@@ -1,50 +1,66 @@
-"""The test of a model's anomaly regions, as Python programs use it."""
+"""The test of a model's anomalies, as Python programs use it."""
 
+import copy
 import os
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from onnx_si.api.pipeline import Pipeline
+from onnx_si.api.analysis import analyse
+from onnx_si.api.grouping import Grouping
 from onnx_si.api.result import Result
-from onnx_si.base.errors import OnnxSiWarning, OptionError
+from onnx_si.api.setup import Setup, Setups
+from onnx_si.base.errors import OnnxSiError, OptionError
 from onnx_si.base.layout import Layout
+from onnx_si.base.notices import warn
 from onnx_si.base.version import __version__
 from onnx_si.base.words import describe_shape
 from onnx_si.batches.batch import Batch, Workers
 from onnx_si.files.arrays import digest
-from onnx_si.files.images import Reader
+from onnx_si.files.groups import Groups
+from onnx_si.files.images import Image, Read, Reader, Unread
 from onnx_si.files.listing import Entry, ImageSource, Sources
 from onnx_si.files.unpacking import Unpacker
-from onnx_si.graph.devices import NO_KERNELS, cores
+from onnx_si.graph.devices import NO_KERNELS, blas_threads, choose_device, cores
 from onnx_si.graph.load import ModelSource, name_of
-from onnx_si.graph.model import Model, read_model
-from onnx_si.inference.assumptions import Assumptions, Given
+from onnx_si.graph.model import read_model
+from onnx_si.graph.network import Network
+from onnx_si.inference.assumptions import Assumptions, NamedArray
 from onnx_si.inference.hypothesis import Contrast
 from onnx_si.ops import Device
 from onnx_si.profiles.profile import Profile
-from onnx_si.records.options import SPECS, Options, Settings, naming_options
+from onnx_si.records.options import SPECS, Options, naming_options
+from onnx_si.records.settings import Settings
 from onnx_si.search.tracks import Progress
 from onnx_si.selection.detector import rule_of
-
-FITTED_PEAK = (
-    "a peak test under a fitted noise model needs checking: its power also exposes that model's "
-    "faults, and on real images it often rejects too many; run `onnx-si calibrate` first"
-)
+from onnx_si.stats.conformal import Ranking
 
 
 class SelectiveTest:
-    """Detects the region that a model cannot reconstruct, and tests it given that selection.
+    """Finds what a model cannot reconstruct, and gives valid p-values for it.
 
-    For an image `x = s + noise` with the region `A`, the p-value is that of `eta's = 0`, where
-    `eta` is the contrast of `A`, conditional on the model selecting `A` (Miwa et al., "Statistical
-    Test for Anomaly Detections by Variational Auto-Encoders", 2024). With a `profile` from `fit`,
-    each result also has the conformal p-value of the whole image.
+    For an image `x = s + noise` with the region `A`, the selective p-value is that of `eta's = 0`,
+    where `eta` is the contrast of `A`, conditional on the model selecting `A` [1]_. With a
+    `profile` from `fit`, each result also has the conformal p-value of the whole image, and its
+    findings.
 
-    `model` is a path or an `onnx.ModelProto`. The keywords are the options of `onnx-si test`,
-    with underscores; where an option names a file, an array will do.
+    The model is prepared once. Threads may share one test.
 
+    Parameters
+    ----------
+    model : path or onnx.ModelProto
+        The VAE, or its encoder if `decoder` is given.
+    **options
+        The options of `onnx-si test`, with underscores. An array may stand for a file.
+
+    References
+    ----------
+    .. [1] Miwa et al., "Statistical Test for Anomaly Detections by Variational Auto-Encoders",
+       2024.
+
+    Examples
+    --------
     >>> import numpy as np, onnx_si
     >>> test = onnx_si.SelectiveTest(onnx_si.example("vae_torch.onnx"), threshold=1.2, sigma=1.0)
     >>> result = test.run(np.load(onnx_si.example("anomalous.npy")))
@@ -54,11 +70,10 @@ class SelectiveTest:
 
     @naming_options(Options)
     def __init__(self, model: ModelSource, **options: Any) -> None:
-        given = Options.of(options)
-        self.profile = profile = Profile.of(given.profile)
-        self.options = used = given.resolved(profile.options if profile else {})
-        peak, _ = rule_of(used).open_ended, Contrast.parse(used.contrast)
-        self.inputs = {n: Given.of(value, "the input") for n, value in (used.input or {}).items()}
+        self.profile = profile = Profile.of(options.get("profile"))
+        self.options = used = Options.of(options, profile.options if profile else None)
+        rule_of(used), Contrast.parse(used.contrast)  # A wrong one is refused before any work.
+        self.inputs = {n: NamedArray.of(v, "the input") for n, v in (used.input or {}).items()}
         constants = {name: value.values for name, value in self.inputs.items()}
         self.model = read_model(
             model, used.decoder, used.latent, used.model_output, constants, used.score == "output"
@@ -66,19 +81,14 @@ class SelectiveTest:
         unpack = Unpacker(self.model.input.spec, used.layout, used.channel, used.scale, used.offset)
         reader = Reader(unpack, profile.scaling if profile else None)
         self.reader = reader.with_companions(used.mask, used.reference)
-        covariance = (
-            None if used.covariance is None else Given.of(used.covariance, "the covariance")
-        )
-        assumptions = Assumptions(used, profile, covariance)
-        self.settings = _settings(self.model, self.inputs, self.reader, assumptions)
-        self.warnings = [*self.model.warnings, *(profile.doubts(self.settings) if profile else [])]
-        if peak and assumptions.fitted_noise and used.search != "none":
-            self.warnings.append(FITTED_PEAK)
-        threads = used.jobs or cores()
-        self.pipeline = Pipeline(self.model, assumptions, self.settings, self.warnings, threads)
-        if type(self.pipeline.device) is Device and used.search != "none":
-            warnings.warn(NO_KERNELS, OnnxSiWarning, stacklevel=2)
-        self.workers = Workers(threads if self.pipeline.device.name == "cpu" else 1, used.scheduler)
+        self.assumptions = Assumptions.of(used, profile)
+        self.settings = self._settings()
+        self.warnings = [*self.model.warnings, *(profile.notices(self.settings) if profile else ())]
+        self.threads, self._setups = used.jobs or cores(), Setups()
+        device = choose_device(used.device, 1)
+        warn([NO_KERNELS] * (type(device) is Device and used.search != "none"))
+        self._device = device.name
+        self.workers = Workers(self.threads if device.name == "cpu" else 1, used.scheduler)
 
     @classmethod
     def of(cls, model: "ModelSource | SelectiveTest", options: dict[str, Any]) -> "SelectiveTest":
@@ -95,32 +105,161 @@ class SelectiveTest:
         mask: ImageSource | None = None,
         progress: Progress | None = None,
     ) -> Result:
-        """Test one image: an array, or a file, with its own `mask` if it has one.
+        """Test one image.
 
-        `progress` is told the share of a search that is done.
+        Parameters
+        ----------
+        image : array or path
+        mask : array or path, optional
+            The image's own mask.
+        progress : callable, optional
+            It is told the share of a search that is done.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> import onnx_si
+        >>> test = onnx_si.SelectiveTest(onnx_si.example("vae_torch.onnx"))
+        >>> test.run(onnx_si.example("anomalous.npy")).pvalue < 0.05
+        True
         """
-        read = self.reader.with_companions(mask, None).one(image)
-        return _warned(self.pipeline.test(read, progress))
+        result = self.analyse(self.reader.with_companions(mask, None).one(image), True, progress)
+        warn(result.warnings)
+        return result
 
     def detect(self, image: ImageSource, *, mask: ImageSource | None = None) -> Result:
-        """Like `run`, without the search: the region, and the conformal p-value."""
-        return _warned(self.pipeline.detect(self.reader.with_companions(mask, None).one(image)))
+        """Find the region and give the conformal p-value, with no search.
 
-    def run_many(self, images: Sources) -> Iterator[Result]:
-        """Test arrays, stacks, files, folders or patterns on all cores, and yield in order.
+        Parameters
+        ----------
+        image, mask
+            As for `run`.
 
-        An image that cannot be tested gives a result with the status "error".
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> import onnx_si
+        >>> test = onnx_si.SelectiveTest(onnx_si.example("vae_torch.onnx"))
+        >>> test.detect(onnx_si.example("anomalous.npy")).status
+        'detected'
         """
-        pipeline = self.pipeline
-        return iter(
-            Batch(pipeline.attempt, pipeline.failure, self.reader.many(images), self.workers)
+        result = self.analyse(self.reader.with_companions(mask, None).one(image), False)
+        warn(result.warnings)
+        return result
+
+    def run_many(self, images: Sources, *, groups: ImageSource | None = None) -> Iterator[Result]:
+        """Test many images, on all cores.
+
+        Parameters
+        ----------
+        images : array, path or iterable of them
+            Stacks, files, folders or patterns.
+        groups : labels, path, "folder" or "file", optional
+            As `--groups`. Each result then has the p-value of its whole group.
+
+        Yields
+        ------
+        Result
+            In order. An image that cannot be tested has the status "error".
+
+        Examples
+        --------
+        >>> import numpy as np, onnx_si
+        >>> test = onnx_si.SelectiveTest(onnx_si.example("vae_torch.onnx"))
+        >>> [result.status for result in test.run_many(np.zeros((2, 16, 16)))]
+        ['no_region', 'no_region']
+        """
+        listing = self.reader.listing(images)
+        listing, worker = listing if groups is None else list(listing), self.for_workers()
+        batch = Batch(
+            self.attempt, self.failure, self.reader.many(listing), self.workers, worker.attempt
         )
+        labels = None if groups is None else self.labels(groups, listing)
+        grouping = None if labels is None else Grouping[Result](labels, self.ranking)
+        warn(grouping.notices if grouping else ())
+        return self._summed_up(batch, grouping, labels)
+
+    def _summed_up(
+        self, results: Iterable[Result], grouping: Grouping[Result] | None, labels: list[str] | None
+    ) -> Iterator[Result]:
+        pvalues = []
+        for result in results:
+            pvalues.append(result.pvalue_conformal)
+            yield from grouping.add(result)[1] if grouping else [result]
+        warn(self.profile.unlike(pvalues, labels) if self.profile else ())
+
+    def analyse(
+        self, image: Image, search: bool = True, progress: Progress | None = None
+    ) -> Result:
+        """Test an image that has been read."""
+        setup, search = self.setup(image.layout), search and self.options.search != "none"
+        with blas_threads(setup.network.device, self.threads):
+            result = analyse(setup, image, self.settings_of(image), search, progress)
+        return (
+            replace(result, warnings=[*self.warnings, *result.warnings])
+            if self.warnings
+            else result
+        )
+
+    def attempt(self, image: Read, progress: Progress | None = None) -> Result:
+        """Like `analyse`, with an error as a result."""
+        if isinstance(image, Unread):
+            return self.failure(image, str(image.error))
+        try:
+            return self.analyse(image, True, progress)
+        except OnnxSiError as error:
+            return self.failure(image, str(error))
+        except MemoryError:
+            return self.failure(image, "out of memory; lower --memory or --jobs")
+
+    def failure(self, image: Read, message: str) -> Result:
+        return Result("error", message, image=image.name, settings=self.settings)
+
+    def setup(self, layout: Layout) -> Setup:
+        """The model and the assumptions, prepared for `layout`."""
+        return self._setups.get(layout, self._prepared)
+
+    def _prepared(self, layout: Layout) -> Setup:
+        device, memory = choose_device(self._device, self.threads), self.options.memory
+        budget = memory * 2**20 if memory else device.memory_budget()
+        with blas_threads(device, self.threads):
+            network = Network(
+                self.model, layout.grid, layout.model_channel_axis, device, self.threads, budget
+            )
+            return Setup.of(network.checked(), layout, self.assumptions)
+
+    def for_workers(self) -> "SelectiveTest":
+        """A copy to send: a worker has one core, and gets each image with its mask and
+        reference."""
+        worker = copy.copy(self)
+        worker.options = replace(self.options, mask=None, reference=None)
+        worker.assumptions = replace(self.assumptions, options=worker.options)
+        worker.threads, worker.reader, worker._setups = 1, self.reader.alone(), Setups()
+        worker._device = self.options.device
+        return worker
+
+    @property
+    def ranking(self) -> Ranking | None:
+        """The normal images that a conformal p-value ranks among."""
+        scan = self.profile.scan if self.profile else None
+        return scan.ranking(self.options.direction) if scan else None
+
+    def labels(self, groups: ImageSource, listing: Iterable[Entry]) -> list[str]:
+        """Each image's group. It reads them all, so that wrong labels stop a run before its
+        work."""
+        return Groups(groups).of([image.origin for image in self.reader.alone().many(listing)])
 
     def typical_layout(self, shape: tuple[int, ...] | None = None) -> Layout:
         """The layout of `shape`; without one, of the profile's images or the model's input."""
         spec, hint = self.model.input.spec, self.options.layout
         if shape is None and self.profile is not None:
-            shape, hint = self.profile.header["shape"], self.profile.header["layout"]
+            shape, hint = tuple(self.profile.header["shape"]), self.profile.header["layout"]
         if shape is None and None in spec.dims:
             raise OptionError(
                 f"the model takes images of {describe_shape(spec.dims)}; give a --shape"
@@ -131,37 +270,40 @@ class SelectiveTest:
     def files(self) -> list[Path]:
         """Every file that the options name."""
         options, companions = self.options, (self.reader.masks, self.reader.references)
-        named = options.covariance, options.profile, *(options.input or {}).values()
+        named = [getattr(options, name) for name in ("profile", *self.assumptions.arrays)]
+        named += (options.input or {}).values()
         entries = [Entry.of(source) for source in named if isinstance(source, str | os.PathLike)]
         return [
             *self.model.files,
             *(f for part in (*entries, *companions) if part for f in part.files),
         ]
 
+    def settings_of(self, image: Image) -> Settings:
+        """The run's settings, with those that are the image's own."""
+        companions = {"mask_sha256": image.mask, "reference_sha256": image.reference}
+        hashes = {name: given.sha256 for name, given in companions.items() if given}
+        scaling, layout = image.scaling, image.layout.name
+        return self.settings.having(
+            scale=scaling.scale, offset=scaling.offset, layout=layout, **hashes
+        )
 
-def _warned(result: Result) -> Result:
-    for message in result.warnings:
-        warnings.warn(message, OnnxSiWarning, stacklevel=3)
-    return result
-
-
-def _settings(
-    model: Model, inputs: dict[str, Given], reader: Reader, assumptions: Assumptions
-) -> Settings:
-    options, profile, covariance = assumptions.options, assumptions.profile, assumptions.covariance
-    settings = {"model": model.name, "model_sha256": model.sha256, "version": __version__}
-    settings |= {n: getattr(options, n) for n, spec in SPECS.items() if spec.group != "work"}
-    more: Settings = {"latent": model.latent, "input": None}
-    if callable(options.contrast):
-        more["contrast"] = f"<function {getattr(options.contrast, '__name__', '')}>"
-    if options.decoder is not None:
-        more |= {"decoder": name_of(options.decoder), "decoder_sha256": model.decoder_sha256}
-    if inputs:
-        more["input"] = {name: given.name for name, given in inputs.items()}
-        more["input_sha256"] = {name: digest(given.values) for name, given in inputs.items()}
-    more |= {given.kind: given.name for given in (reader.masks, reader.references) if given}
-    if covariance:
-        more |= {"covariance": covariance.name, "covariance_sha256": digest(covariance.values)}
-    if profile:
-        more |= {"profile": profile.name, "profile_sha256": profile.sha256}
-    return settings | more
+    def _settings(self) -> Settings:
+        model, options, reader = self.model, self.options, self.reader
+        values = Settings(model=model.name, model_sha256=model.sha256, version=__version__)
+        values.update({n: getattr(options, n) for n, spec in SPECS.items() if spec.group != "work"})
+        values.update(latent=model.latent, input=None)
+        if callable(options.contrast):
+            values["contrast"] = f"<function {getattr(options.contrast, '__name__', '')}>"
+        if options.decoder is not None:
+            values.update(decoder=name_of(options.decoder), decoder_sha256=model.decoder_sha256)
+        if self.inputs:
+            values["input"] = {name: given.name for name, given in self.inputs.items()}
+            values["input_sha256"] = {n: digest(given.values) for n, given in self.inputs.items()}
+        values.update(
+            {given.kind: given.name for given in (reader.masks, reader.references) if given}
+        )
+        for name, array in self.assumptions.arrays.items():
+            values.update({name: array.name, f"{name}_sha256": digest(array.values)})
+        if self.profile:
+            values.update(profile=self.profile.name, profile_sha256=self.profile.sha256)
+        return values

@@ -9,7 +9,7 @@ import numpy as np
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.errors import OptionError
 from onnx_si.base.layout import Layout
-from onnx_si.files.images import Image, Read
+from onnx_si.files.images import Image, Origin, Read
 from onnx_si.stats import families
 
 
@@ -17,18 +17,19 @@ def simulated(
     test: SelectiveTest, layout: Layout, seed: int, family: str | None, distance: float | None
 ) -> Iterator[Image]:
     """Draws from the noise model, around the reference, or else the profile's mean or zero."""
-    engine, blank = test.pipeline.engine(layout), test.reader.blank(layout)
+    setup, blank = test.setup(layout), test.reader.blank(layout)
     if any(given and given.own for given in (blank.mask, blank.reference)):
         raise OptionError("simulated images need one --mask and one --reference for all")
-    mean = blank.reference.values if blank.reference else engine.mean
+    mean = blank.reference.values if blank.reference else setup.mean
     for index in itertools.count():
         rng = np.random.default_rng([seed, index])
         draws = families.standardised(family, distance)(rng) if family else rng.standard_normal
-        values, reference = mean + engine.noise.draw(draws), blank.reference
+        values, reference = mean + setup.noise.draw(draws), blank.reference
         if reference:
-            reference = dataclasses.replace(reference, values=mean + engine.noise.draw(draws))
-        name = f"simulated[{index}]"
-        yield dataclasses.replace(blank, name=name, values=values, reference=reference)
+            reference = dataclasses.replace(reference, values=mean + setup.noise.draw(draws))
+        yield dataclasses.replace(
+            blank, origin=Origin(f"simulated[{index}]"), values=values, reference=reference
+        )
 
 
 def square(grid: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -3,63 +3,76 @@
 import contextlib
 import functools
 from collections import Counter
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
-from onnx_si.api.pipeline import Pipeline
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.layout import any_channel
-from onnx_si.base.words import Warnings, named
+from onnx_si.base.notices import Notice, NoticeCounts
+from onnx_si.base.words import named
 from onnx_si.batches.batch import Batch
-from onnx_si.files.images import Image, Read
-from onnx_si.records.options import Settings
+from onnx_si.files.images import Image, Origin, Read
 from onnx_si.records.rates import METHODS
+from onnx_si.records.settings import Settings
 from onnx_si.stats.contrasts import within_steps
+
+NOT_LIKE_THE_PROFILE = (
+    "These normal images are not like the profile's. Fit it on images that the VAE was not trained "
+    "on, taken and prepared as these were, and give --groups where images share a patient or a "
+    "part."
+)
 
 
 @dataclass(frozen=True)
 class Trial:
     """One image's outcome. `hits` says, for its peak, region and score, if on the truth."""
 
-    name: str
-    share: float
-    file: Path | None
+    origin: Origin
     error: str | None = None
     pvalues: dict[str, float] = field(default_factory=dict)
+    statistic: float | None = None
     max_score: float | None = None
     hits: dict[str, bool] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    hashes: Settings = field(default_factory=dict)
+    warnings: list[Notice] = field(default_factory=list)
+    hashes: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
 class Tally:
     trials: list[Trial] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
-    warnings: Warnings = field(default_factory=Warnings)
+    notices: NoticeCounts = field(default_factory=NoticeCounts)
     counts: Counter[str] = field(default_factory=Counter)
 
     def run(self, test: SelectiveTest, images: Iterable[Read]) -> Generator[Trial, None, None]:
         """Yields each trial once it is counted. Close it to stop early."""
-        batch = Batch(functools.partial(_trial, test.pipeline), _failure, images, test.workers)
-        with contextlib.closing(iter(batch)) as trials:
+        here, sent = (functools.partial(_trial, each) for each in (test, test.for_workers()))
+        with contextlib.closing(iter(Batch(here, _failure, images, test.workers, sent))) as trials:
             for trial in trials:
                 self.trials.append(trial)
                 self.errors += [trial.error] if trial.error else []
-                self.warnings.add(trial.name, [w for w in trial.warnings if w not in test.warnings])
+                own = [notice for notice in trial.warnings if notice not in test.warnings]
+                self.notices.add(trial.origin.name, own)
                 self.counts.update(trial.pvalues.keys())
                 yield trial
 
     def settings(self, test: SelectiveTest) -> Settings:
         """The test's, with the hashes of a mask and a reference that all images share."""
-        return test.settings | next((t.hashes for t in self.trials if not t.error), {})
+        return test.settings.having(**next((t.hashes for t in self.trials if not t.error), {}))
 
 
-def _trial(pipeline: Pipeline, image: Read) -> Trial:
-    result = pipeline.attempt(image)
+def given(
+    trials: Sequence[Trial], groups: np.ndarray | None, method: str
+) -> tuple[list[float], np.ndarray | None]:
+    """The p-values that `method` gave, and the groups of their images."""
+    chosen = [i for i, trial in enumerate(trials) if method in trial.pvalues]
+    return [trials[i].pvalues[method] for i in chosen], None if groups is None else groups[chosen]
+
+
+def _trial(test: SelectiveTest, image: Read) -> Trial:
+    result = test.attempt(image)
     if result.maps is None or not isinstance(image, Image):
         return _failure(image, result.message or "")
     pvalues = {name: p for name, key in METHODS.items() if (p := getattr(result, key)) is not None}
@@ -72,20 +85,10 @@ def _trial(pipeline: Pipeline, image: Read) -> Trial:
         hits = {"region": bool((maps.region & near).any()), "score": bool(near[highest[1:]])}
         hits["peak"] = maps.peak is not None and bool(near[maps.peak[1:]])
     companions = {"mask_sha256": image.mask, "reference_sha256": image.reference}
-    hashes = {key: given.sha256 for key, given in companions.items() if given and not given.own}
-    file = image.files[0] if image.files else None
-    return Trial(
-        image.name,
-        image.share,
-        file,
-        None,
-        pvalues,
-        result.max_score,
-        hits,
-        result.warnings,
-        hashes,
-    )
+    hashes = {key: own.sha256 for key, own in companions.items() if own and not own.own}
+    statistics = result.anomaly_statistic, result.max_score
+    return Trial(image.origin, None, pvalues, *statistics, hits, result.warnings, hashes)
 
 
 def _failure(image: Read, message: str) -> Trial:
-    return Trial(image.name, image.share, Path(image.name), named(image.name, message))
+    return Trial(image.origin, named(image.name, message))

@@ -41,6 +41,11 @@ class ClusterLost(OnnxSiError):
 class OnnxSiWarning(UserWarning):
     """The result stands, but an assumption behind it is in doubt."""
 
+    @property
+    def code(self) -> str | None:
+        """Its kind, as in a result's `warning_codes`."""
+        return getattr(self.args[0], "code", None)
+
 
 @contextlib.contextmanager
 def reported_as(kind: type[OnnxSiError], what: str) -> Iterator[None]:

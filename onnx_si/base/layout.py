@@ -4,6 +4,7 @@ Inside the package an image is always (channels, *spatial), with no spatial axis
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from onnx_si.base import limits
 from onnx_si.base.errors import InputError
+from onnx_si.base.notices import Notice
 from onnx_si.base.words import describe_shape
 
 Shape = tuple[int, ...]
@@ -43,7 +45,7 @@ class Layout:
     shape: Shape
     channel_axis: int | None
     model_channel_axis: int | None
-    doubt: str | None = None
+    ambiguity: Notice | None = None
 
     @cached_property
     def grid(self) -> Shape:
@@ -65,7 +67,7 @@ class Layout:
         whole = np.broadcast_to(array.reshape(-1, *self.grid[1:]), self.grid)
         return np.moveaxis(whole, 0, self.channel_axis or 0).copy().reshape(self.shape)
 
-    def index(self, place: Shape) -> list[int]:
+    def index(self, place: Sequence[int]) -> list[int]:
         """The index, in an array of this layout, of a `place` in (channels, *spatial)."""
         channel, *along = place
         if self.channel_axis is not None:
@@ -141,7 +143,7 @@ class ImageSpec:
             raise self.mismatch(shape)
         if self.flat or (not self.known and self._takes(axes)):
             axis = _unguided(axes, hint)
-            return Layout(shape, axis, axis, _flat_doubt(axes, hint))
+            return Layout(shape, axis, axis, _flat_ambiguity(axes, hint))
         if self.channel_axis is None:
             return Layout(shape, None, None)
         options = [a for a in self._channel_axes(axes) if hint is None or a == LAYOUTS[hint]]
@@ -149,11 +151,12 @@ class ImageSpec:
             raise InputError(f"{self.mismatch(shape)}, read as {hint}")
         if len(options) == 1:
             return Layout(shape, options[0], self.channel_axis)
-        doubt = f"an array of {describe_shape(shape)} could have its channels first or last"
+        either = f"an array of {describe_shape(shape)} could have its channels first or last"
         if None in self.dims:
-            raise InputError(f"{doubt}; {ASK}")
+            raise InputError(f"{either}; {ASK}")
         own = 0 if self.channel_axis == 0 else -1
-        return Layout(shape, own, self.channel_axis, f"{doubt}, and is read as the model's; {ASK}")
+        note = Notice("ambiguous_layout", f"{either}, and is read as the model's; {ASK}")
+        return Layout(shape, own, self.channel_axis, note)
 
     def mismatch(self, shape: Shape) -> InputError:
         return InputError(
@@ -198,11 +201,12 @@ def _unguided(shape: Shape, hint: str | None) -> int | None:
     raise InputError(f"nothing shows which axis of {describe_shape(shape)} holds channels; {ASK}")
 
 
-def _flat_doubt(shape: Shape, hint: str | None) -> str | None:
+def _flat_ambiguity(shape: Shape, hint: str | None) -> Notice | None:
     side = math.isqrt(shape[0])
     if len(shape) > 1 or hint or side * side != shape[0] or side < 8:
         return None
-    return (
+    return Notice(
+        "flat_array",
         f"a flat array of {shape[0]} values is read as a 1-D signal; if it is an image, save it "
-        f"as {side} x {side}, and if not, --layout no-channels ends this warning"
+        f"as {side} x {side}, and if not, --layout no-channels ends this warning",
     )

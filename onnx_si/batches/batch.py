@@ -37,8 +37,8 @@ class Workers:
 class Batch(Generic[Item, Outcome]):
     """Yields `function(item)` in the order of `items`, reading only a little ahead.
 
-    Each worker gets one copy of `function`. `failure(item, message)` stands in for an item that
-    kills its worker twice.
+    Each worker gets one copy of `sent`, which does the same. `failure(item, message)` stands in for
+    an item that kills its worker twice.
     """
 
     def __init__(
@@ -47,8 +47,9 @@ class Batch(Generic[Item, Outcome]):
         failure: Callable[[Item, str], Outcome],
         items: Iterable[Item],
         workers: Workers,
+        sent: Callable[[Item], Outcome],
     ) -> None:
-        self.function, self.failure, self.workers = function, failure, workers
+        self.function, self.failure, self.workers, self.sent = function, failure, workers, sent
         self.items = iter(items)
         self.ready: deque[Outcome] = deque()
         self.pending: deque[tuple[list[Item], Future[Any]]] = deque()
@@ -60,7 +61,7 @@ class Batch(Generic[Item, Outcome]):
             from onnx_si.batches.pools import open_pool
 
             self.items = itertools.chain([first], self.items)
-            pool = open_pool(self.function, self.workers.count, self.workers.scheduler)
+            pool = open_pool(self.sent, self.workers.count, self.workers.scheduler)
             try:
                 yield from self._on(pool)
             finally:

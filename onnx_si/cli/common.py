@@ -14,8 +14,9 @@ import click
 
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.errors import OnnxSiError, OnnxSiWarning, OptionError
+from onnx_si.base.notices import Notice
 from onnx_si.base.words import one_line
-from onnx_si.files.listing import Entry
+from onnx_si.files.listing import Entry, entries
 
 
 class UsageError(click.ClickException):
@@ -42,6 +43,20 @@ class Commands(click.Group):
             ctx.exit(130)
 
 
+@contextlib.contextmanager
+def collected() -> Iterator[list[Notice]]:
+    """Our warnings within the block. They are shown as well."""
+    notices, shown = list[Notice](), warnings.showwarning
+
+    def keep(message: Warning | str, *rest: Any, **named: Any) -> None:
+        notices.extend(arg for arg in getattr(message, "args", ()) if isinstance(arg, Notice))
+        shown(message, *rest, **named)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = keep
+        yield notices
+
+
 def note(message: str) -> None:
     Progress.clear()
     click.echo(one_line(message, 1000), err=True)
@@ -55,6 +70,11 @@ def show(text: str) -> None:
 
 def show_json(value: Any) -> None:
     show(json.dumps(value, allow_nan=False))
+
+
+def named(*names: str | None) -> list[Entry]:
+    """The files that these options name."""
+    return list(entries([name for name in names if name is not None]))
 
 
 class Inputs:

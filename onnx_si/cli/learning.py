@@ -8,17 +8,13 @@ import click
 
 import onnx_si
 from onnx_si.base.errors import OptionError
+from onnx_si.base.notices import codes
 from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.parameters import FILE
 from onnx_si.files.atomic import replacing
-from onnx_si.files.listing import Entry, entries
 from onnx_si.records.rates import Calibration, Evaluation
 from onnx_si.stats.families import FAMILIES
 from onnx_si.views import summaries
-
-
-def _named(*names: str | None) -> list[Entry]:
-    return list(entries([name for name in names if name is not None]))
 
 
 @click.command(cls=parameters.Command)
@@ -34,11 +30,11 @@ def _named(*names: str | None) -> list[Entry]:
     show_default=True,
     help="The share of the images that the threshold leaves without a region.",
 )
-@click.option("--windows", metavar="K1,K2,...", help="The scan's sizes. [1,3,9; more if large]")
+@click.option("--windows", metavar="K1,K2,...", help="Scan only plain windows of these sizes.")
 @click.option(
     "--shrinkage", type=float, help="The weight of the covariance's diagonal. [cross-validated]"
 )
-@parameters.test_options("model", "files", "score", without=["normalize"])
+@parameters.test_options("model", "files", "score", "work", without=["normalize", "scheduler"])
 @parameters.json_option
 def fit(model: str, normal: tuple[str, ...], output: str, as_json: bool, **options: Any) -> None:
     """Learn a profile from normal images: a conformal p-value, a noise model and a threshold.
@@ -49,12 +45,19 @@ def fit(model: str, normal: tuple[str, ...], output: str, as_json: bool, **optio
     own = {name: options.pop(name) for name in ("quantile", "shrinkage", "groups", "windows")}
     test = onnx_si.SelectiveTest(model, device="cpu", **options)
     images = list(test.reader.listing(normal))
-    common.Inputs(test, images, _named(own["groups"])).protect(output)
-    with common.progress_bar("Fitting") as progress:
+    common.Inputs(test, images, common.named(own["groups"])).protect(output)
+    with common.progress_bar("Fitting") as progress, common.collected() as notices:
         profile = onnx_si.fit(test, images, progress=progress, **own)
     profile.save(output)
     if as_json:
-        common.show_json({"profile": output} | profile.header)
+        common.show_json(
+            {
+                "profile": output,
+                **profile.header,
+                "warnings": notices,
+                "warning_codes": codes(notices),
+            }
+        )
     else:
         common.show(summaries.profile(profile, output))
 
@@ -79,7 +82,7 @@ def calibrate(
     _check_plot(plot)
     test = onnx_si.SelectiveTest(model, **options)
     images = list(test.reader.listing(normal))
-    common.Inputs(test, images, _named(own["groups"])).protect(plot)
+    common.Inputs(test, images, common.named(own["groups"])).protect(plot)
     with common.progress_bar("Calibrating") as progress:
         found = onnx_si.calibrate(test, images or None, progress=progress, **own)
     _finish(found, summaries.calibration, as_json, plot)
@@ -100,6 +103,9 @@ def calibrate(
 )
 @click.option("--truth", type=FILE, metavar="MASKS", help="Their true masks: a stack or a folder.")
 @click.option("--anomalous-mask", type=FILE, metavar="FILE", help="Their --mask, if it differs.")
+@click.option(
+    "--anomalous-groups", type=FILE, metavar="FILE", help="Their --groups, if they differ."
+)
 @parameters.groups_option
 @click.option("--plot", type=FILE, metavar="FILE", help="Draw the rates.")
 @parameters.test_options(without=["per_component"])
@@ -107,11 +113,16 @@ def calibrate(
 def evaluate(model: str, plot: str | None, as_json: bool, **options: Any) -> None:
     """Measure false alarms, detections and localisation, and say what limits them."""
     kinds = [options.pop(name) for name in ("normal", "anomalous")]
-    own = {name: options.pop(name) for name in ("truth", "groups", "anomalous_mask")}
+    own = {
+        name: options.pop(name)
+        for name in ("truth", "groups", "anomalous_mask", "anomalous_groups")
+    }
     _check_plot(plot)
     test = onnx_si.SelectiveTest(model, **options)
     normal, anomalous = (list(test.reader.listing(kind)) for kind in kinds)
-    common.Inputs(test, normal, anomalous, _named(*own.values()) if plot else []).protect(plot)
+    common.Inputs(test, normal, anomalous, common.named(*own.values()) if plot else []).protect(
+        plot
+    )
     with common.progress_bar("Evaluating") as progress:
         found = onnx_si.evaluate(test, normal, anomalous, progress=progress, **own)
     _finish(found, summaries.evaluation, as_json, plot)

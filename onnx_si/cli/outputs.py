@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si.api.pipeline import Pipeline
 from onnx_si.api.result import Result
+from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.errors import InputError, OnnxSiError
 from onnx_si.cli.common import Inputs
 from onnx_si.files import formats
 from onnx_si.files.arrays import digest
 from onnx_si.files.atomic import replacing
-from onnx_si.files.images import Image, Read
-from onnx_si.records.finding import RESULT_KEYS, Record
+from onnx_si.files.images import Image, Origin, Read
+from onnx_si.records.results import Record
 from onnx_si.search.tracks import Progress
-from onnx_si.views import report
+from onnx_si.views import page
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 REGION_SUFFIXES = (".npy", ".png", ".tif", ".tiff")
@@ -37,58 +37,69 @@ class Outcome:
     """`covered` is the region's share of the image. `files` holds the content of each kind."""
 
     record: Record
-    share: float
+    origin: Origin
     covered: float = 0.0
-    reused: bool = False
     files: dict[str, bytes] = field(default_factory=dict)
+    drawing: str = ""
 
 
 @dataclass(frozen=True)
 class Worker:
     """Tests an image and makes its files. `plot` and `region` are their suffixes, if wanted."""
 
-    pipeline: Pipeline
+    test: SelectiveTest
     plot: str | None
     region: str | None
     report: bool
 
     def __call__(self, job: Job, progress: Progress | None = None) -> Outcome:
-        result = self._resumed(job)
-        reused, result = result is not None, result or self.pipeline.attempt(job.image, progress)
-        files = {}
-        for kind, mask in ("region", result.region), ("anomaly", result.anomaly_mask):
-            if self.region and mask is not None:
-                files[kind] = _region_file(mask, self.region)
-        if result.maps is not None and (self.plot or self.report):
+        result, files = self._resumed(job) or self.test.attempt(job.image, progress), {}
+        if self.region:
+            masks = {"region": result.region, "anomaly": result.anomaly_mask}
+            files = {n: _region_file(m, self.region) for n, m in masks.items() if m is not None}
+        if self.plot and result.maps is not None:
             from onnx_si.views.figures import rendered
 
-            figure = result.plot()
-            files |= {"plot": rendered(figure, self.plot[1:])} if self.plot else {}
-            files |= {"thumbnail": report.thumbnail(figure)} if self.report else {}
+            files["plot"] = rendered(result.plot(), self.plot[1:])
         size = np.count_nonzero(result.maps.eligible) if result.maps else 0
         covered = (result.region_size or 0) / (size or 1)
-        return Outcome(result.bare(), job.image.share, covered, reused, files)
+        drawing = page.drawing(result.scene) if self.report else ""
+        return Outcome(result.bare(), job.image.origin, covered, files, drawing)
 
     def failure(self, job: Job, message: str) -> Outcome:
-        return Outcome(self.pipeline.failure(job.image, message).bare(), job.image.share)
+        return Outcome(self.test.failure(job.image, message).bare(), job.image.origin)
 
     def _resumed(self, job: Job) -> Result | None:
-        """The earlier row with fresh arrays, if the image and its companions are as then."""
+        """The earlier row, if the image and its companions are as then.
+
+        Its arrays are fresh, and so is any key that its release lacked.
+        """
         image, earlier = job.image, job.earlier
-        if earlier is None or not isinstance(image, Image):
+        if earlier is None or not isinstance(image, Image) or _corrected_since(earlier):
             return None
-        now = self.pipeline.settings_of(image)
+        now = self.test.settings_of(image)
         if earlier.image_sha256 != digest(image.values) or any(
-            earlier.settings.get(key) != now.get(key) for key in ("mask_sha256", "reference_sha256")
+            earlier.settings.sha256(name) != now.sha256(name) for name in ("mask", "reference")
         ):
             return None
         try:
-            result = self.pipeline.detect(image)
+            result = self.test.analyse(image, search=False)
         except OnnxSiError:
             return None  # The full attempt reports it.
         if result.region_size != earlier.region_size:
             return None
-        return dataclasses.replace(result, **{key: getattr(earlier, key) for key in RESULT_KEYS})
+        kept = {name: value for name, value in vars(earlier).items() if value is not None}
+        kept.update(group=None, pvalue_group=None)
+        return dataclasses.replace(result, **kept)
+
+
+def _corrected_since(row: Record) -> bool:
+    """Whether the release that wrote `row` could have got it wrong."""
+    release, options = row.settings.release, row.settings.options
+    smoothed = str(options.contrast).startswith("smoothed")
+    if release < (0, 2) and (row.method == "sampled" or smoothed):
+        return True
+    return release < (0, 3) and row.pvalue_conformal is not None and options.mask is not None
 
 
 def _region_file(region: np.ndarray, suffix: str) -> bytes:

@@ -13,7 +13,7 @@ groups_option = click.option(
     "--groups",
     type=FILE,
     metavar="FILE",
-    help="A label for each normal image, such as its patient; or `folder`, for each file's folder.",
+    help="A label for each image, such as its patient; or `folder` or `file`, for the image's own.",
 )
 
 # These come first in a command's help, with the options that are the command's own.
@@ -21,7 +21,7 @@ COMMON = ("profile", "threshold", "sigma", "mask", "scale", "alpha")
 SECTIONS = {
     "Model and files": ("model", "files"),
     "Score": ("region", "score"),
-    "Noise": ("noise",),
+    "Noise": ("law", "noise"),
     "Hypothesis": ("hypothesis",),
     "Search and work": ("search", "work"),
 }
@@ -84,13 +84,13 @@ def test_options(*groups: str, without: Iterable[str] = ()) -> Callable[..., Any
             if (groups and spec.group not in groups) or name in without:
                 continue
             default, names = getattr(Options, name), flag(name)
-            more: dict[str, Any] = {"type": spec.kind, "default": default}
+            more: dict[str, Any] = {"type": spec.kind}
             if spec.kind is bool:
-                names += "" if default is False else f"/--no-{names[2:]}"
-                more = {"is_flag": True, "default": default}
+                names += f"/--no-{names[2:]}" if default or name == "normalize" else ""
+                more = {"is_flag": True, "default": None}
             elif spec.kind == "pairs":
                 more = {"multiple": True, "callback": _pairs}
-            elif spec.kind == "file":
+            elif spec.names_files:
                 more["type"] = FILE
             elif isinstance(spec.kind, tuple):
                 more["type"] = click.Choice(spec.kind)
@@ -98,8 +98,9 @@ def test_options(*groups: str, without: Iterable[str] = ()) -> Callable[..., Any
                 names,
                 name,
                 metavar=spec.metavar,
-                help=spec.help,
-                show_default=bool(default),
+                # It stays None unless it is given, since a profile's value comes before the
+                # default.
+                help=spec.help + (f" [{'on' if default is True else default}]" if default else ""),
                 **more,
             )
             command = option(command)

@@ -11,6 +11,7 @@ import numpy as np
 
 from onnx_si.base.errors import InputError
 from onnx_si.base.layout import Layout
+from onnx_si.base.notices import Notice
 from onnx_si.base.words import counted
 from onnx_si.files import formats, masks, nifti
 from onnx_si.files.arrays import digest
@@ -48,7 +49,7 @@ class Matched:
     values: np.ndarray
     sha256: str
     own: bool
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
 
 class Companion(ABC):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from onnx_si.base import limits
+from onnx_si.base.notices import Notice
 from onnx_si.files.stored import LOSSY, Geometry, Stored, medical_library
 
 # A file without a preamble starts with a tag of group 2 or 8, in either byte order.
@@ -61,8 +62,11 @@ def read_dicom(path: Path) -> list[Stored]:
         rescaled = [_physical(pydicom, frame, data, i) for i, frame in enumerate(values)]
         lossy = syntax in ALWAYS_LOSSY or data.get("LossyImageCompression") == "01"
         geometry = _geometry(data) if frames == 1 else None
+        series = str(data.get("SeriesInstanceUID") or "") or None
     values = rescaled[0] if frames == 1 else np.stack(rescaled)
-    return [Stored(values, picture=True, warnings=(LOSSY,) * lossy, geometry=geometry)]
+    return [
+        Stored(values, picture=True, warnings=(LOSSY,) * lossy, geometry=geometry, series=series)
+    ]
 
 
 def _decoded(pydicom: Any, data: Any, frames: int, codec: str) -> np.ndarray:
@@ -142,7 +146,9 @@ def read_series(paths: Sequence[Path]) -> Stored:
     notes = tuple({note: None for part in slices for note in part.warnings})
     values, geometry = np.stack([slices[i].values for i in order]), None
     if np.ptp(gaps) > EVEN * gaps.min():
-        notes += ("the series' slices are unevenly spaced; some may be missing",)
+        notes += (
+            Notice("uneven_slices", "the series' slices are unevenly spaced; some may be missing"),
+        )
     if placed:
         affine = affines[order[0]].copy()
         affine[:3, 0] = (affines[order[-1], :3, 3] - affine[:3, 3]) / len(gaps)

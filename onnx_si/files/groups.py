@@ -12,6 +12,7 @@ from onnx_si.base import limits
 from onnx_si.base.errors import InputError, reported_as
 from onnx_si.base.words import counted
 from onnx_si.files import arrays, formats, spreadsheets
+from onnx_si.files.images import Origin
 from onnx_si.files.listing import ImageSource
 
 # A first line that is one too many is a header, if it says so.
@@ -20,28 +21,40 @@ HEADING = re.compile(
 )
 
 
+def numbered(labels: Sequence[object]) -> np.ndarray:
+    """Each label as a number, from 0 in the order in which they first come."""
+    first = {label: i for i, label in enumerate(dict.fromkeys(labels))}
+    return np.array([first[label] for label in labels], int)
+
+
 class Groups:
-    """`source` is the word "folder", a file, or the labels themselves."""
+    """`source` is the word "folder" or "file", a file of labels, or the labels themselves."""
 
     def __init__(self, source: ImageSource) -> None:
         self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else "<array>"
-        self.rows: list[list[str]] | None = None
-        if self.name != "folder":
+        self.rows: list[list[str]] = []
+        if self.name not in ("folder", "file"):
             with reported_as(InputError, f"the groups {self.name} cannot be read"):
                 self.rows = _rows(source)
 
-    def of(self, names: Sequence[str], files: Sequence[Path | None]) -> np.ndarray:
-        """Each image's group as a number, for images of these names, from these files."""
-        if self.rows is None:
+    @property
+    def in_order(self) -> bool:
+        """Whether the labels go by the images' order, and not by their names."""
+        return max(map(len, self.rows), default=0) == 1
+
+    def of(self, origins: Sequence[Origin]) -> list[str]:
+        """Each image's label."""
+        names, files = [o.name for o in origins], [o.file for o in origins]
+        if self.name == "file":
+            return [origin.source for origin in origins]
+        if self.name == "folder":
             if None in files:
                 raise InputError("--groups folder is for files; give arrays a label each")
-            labels = [str(file.absolute().parent) for file in files if file]
-        elif max(map(len, self.rows)) == 1:
-            labels = self._in_order([row[0] for row in self.rows], len(names))
-        else:
-            labels = self._by_name(names, files)
-        first = {label: i for i, label in enumerate(dict.fromkeys(labels))}
-        return np.array([first[label] for label in labels])
+            shown: dict[Path, str] = {}
+            return [shown.setdefault(f.absolute().parent, str(f.parent)) for f in files if f]
+        if self.in_order:
+            return self._in_order([row[0] for row in self.rows], len(names))
+        return self._by_name(names, files)
 
     def _in_order(self, labels: list[str], count: int) -> list[str]:
         headed = bool(HEADING.search(labels[0])) and not re.search(r"\d", labels[0])
@@ -58,7 +71,7 @@ class Groups:
     def _by_name(self, names: Sequence[str], files: Sequence[Path | None]) -> list[str]:
         """Rows of a file's name and its label. Titles and headers match no image."""
         known: dict[str, set[str]] = {}
-        for row in self.rows or []:
+        for row in self.rows:
             if len(row) == 2:
                 known.setdefault(Path(row[0].replace("\\", "/")).as_posix(), set()).add(row[1])
         labels: list[str] = []

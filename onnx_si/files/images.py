@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from onnx_si.base.errors import InputError, OnnxSiError
 from onnx_si.base.layout import Layout
+from onnx_si.base.notices import Notice
 from onnx_si.files import formats
 from onnx_si.files.companions import Masks, Matched, Place, References
 from onnx_si.files.listing import Entry, ImageSource, Sources, entries
@@ -21,31 +22,56 @@ UNSCALED = Scaling(1.0, 0.0, "float64")
 
 
 @dataclass(frozen=True)
-class Image:
-    """`values` is finite float64, as (channels, *spatial), and on the model's scale.
+class Origin:
+    """Where an image comes from. `share` is how much of all input ends with it.
 
-    `share` is how much of all input ends with this image. `truth` is where it is really anomalous.
+    `source` is the same for the images of one file or DICOM series. `sliced` says that those are
+    known to be the slices or frames of one subject.
     """
 
     name: str
+    file: Path | None = None
+    source: str = ""
+    sliced: bool = False
+    share: float = 1.0
+
+
+@dataclass(frozen=True)
+class Image:
+    """`values` is finite float64, as (channels, *spatial), and on the model's scale.
+
+    `truth` is where it is really anomalous.
+    """
+
+    origin: Origin
     values: np.ndarray
     layout: Layout
     scaling: Scaling = UNSCALED
     mask: Matched | None = None
     reference: Matched | None = None
     truth: Matched | None = None
-    warnings: tuple[str, ...] = ()
-    files: list[Path] = field(default_factory=list)
-    share: float = 1.0
+    warnings: tuple[Notice, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.origin.name
+
+    @functools.cached_property
+    def eligible(self) -> np.ndarray:
+        """The pixels that may be in a region."""
+        return self.mask.values if self.mask else np.ones(self.values.shape, bool)
 
 
 @dataclass(frozen=True)
 class Unread:
     """The error in an image's place."""
 
-    name: str
+    origin: Origin
     error: OnnxSiError
-    share: float = 1.0
+
+    @property
+    def name(self) -> str:
+        return self.origin.name
 
 
 Read = Image | Unread
@@ -69,6 +95,9 @@ class Reader:
             references=self.references if reference is None else References(reference, self.unpack),
         )
 
+    def alone(self) -> "Reader":
+        return dataclasses.replace(self, masks=None, references=None, truths=None)
+
     def listing(self, sources: Sources) -> list[Entry] | Iterator[Entry]:
         return entries(sources, self.unpack.spec.volumes)
 
@@ -88,9 +117,7 @@ class Reader:
         """An image of zeros, with the mask and the reference that the first image would have."""
         stored = Stored(np.zeros(layout.shape))
         stack, scaling = Stack(stored.values[None], False, layout), self.fitted or UNSCALED
-        return self._image(
-            "", Place(Entry(""), stored, stack, scaling, 0, 0, lambda: None), [], 1.0
-        )
+        return self._image(Origin(""), Place(Entry(""), stored, stack, scaling, 0, 0, lambda: None))
 
     def many(self, sources: Sources) -> Iterator[Read]:
         """Every image, in order."""
@@ -104,7 +131,9 @@ class Reader:
                     yield image
             except OnnxSiError as error:
                 position += 1
-                yield Unread(entry.name, error, (done + 1) / length)
+                yield Unread(
+                    Origin(entry.name, entry.file, entry.name, share=(done + 1) / length), error
+                )
 
     def _stacks(self, entry: Entry) -> Iterator[tuple[str, Stored, Stack]]:
         for stored in self.unpack.chosen(entry.name, entry.read()):
@@ -124,19 +153,22 @@ class Reader:
         total: Callable[[], int | None],
         share: Callable[[float], float],
     ) -> Iterator[Read]:
-        files = entry.files
         for label, stored, stack in self._stacks(entry):
             scaling = self.unpack.scaling(stored, self.fitted)
             for index in range(len(stack.values)):
                 name = f"{label}[{index}]" if stack.several else label
                 place = Place(entry, stored, stack, scaling, index, position, total)
                 position, done = position + 1, share((index + 1) / len(stack.values))
+                sliced = stored.series is not None or (
+                    stack.several and (stored.picture or stored.slices_last)
+                )
+                origin = Origin(name, entry.file, stored.series or entry.name, sliced, done)
                 try:
-                    yield self._image(name, place, files, done)
+                    yield self._image(origin, place)
                 except OnnxSiError as error:
-                    yield Unread(name, error, done)
+                    yield Unread(origin, error)
 
-    def _image(self, name: str, place: Place, files: list[Path], share: float) -> Image:
+    def _image(self, origin: Origin, place: Place) -> Image:
         stack, layout = place.stack, place.stack.layout
         values = formats.real_array(place.scaling(stack.values[place.index]), "the image")
         companions = self.masks, self.references, self.truths
@@ -145,9 +177,7 @@ class Reader:
             *place.stored.warnings,
             *stack.warnings,
             *(note for companion in matched if companion for note in companion.warnings),
-            *([layout.doubt] if layout.doubt else []),
+            *([layout.ambiguity] if layout.ambiguity else []),
         )
         standard = layout.standard(values)
-        return Image(
-            name, standard, layout, place.scaling, mask, reference, truth, notes, files, share
-        )
+        return Image(origin, standard, layout, place.scaling, mask, reference, truth, notes)

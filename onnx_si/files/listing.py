@@ -42,6 +42,14 @@ class Entry:
         paths = [formats.split_member(name)[0] for name in names]
         return [*paths, *(other for path in paths for other in nifti.other_half(path))]
 
+    @property
+    def file(self) -> Path | None:
+        return (
+            None
+            if self.array is not None
+            else formats.split_member((*self.series, self.name)[0])[0]
+        )
+
     def read(self) -> list[Stored]:
         if self.array is not None:
             return [Stored(formats.as_numbers(self.array, self.name))]

@@ -3,15 +3,17 @@
 import numpy as np
 
 from onnx_si.base.errors import InputError
+from onnx_si.base.notices import Notice
 from onnx_si.files.formats import real_array
 from onnx_si.files.stored import LOSSY, Stored
 
-LOSSY_MASK = (
-    "a JPEG mask has lost its exact outline: it is cut at half its brightest level; save it as PNG"
+LOSSY_MASK = Notice(
+    "lossy_mask",
+    "a JPEG mask has lost its exact outline: it is cut at half its brightest level; save it as PNG",
 )
 
 
-def marked(stored: Stored, what: str) -> tuple[np.ndarray, tuple[str, ...]]:
+def marked(stored: Stored, what: str) -> tuple[np.ndarray, tuple[Notice, ...]]:
     """Values that are non-zero inside the mask, and any warning.
 
     In a picture any colour but black marks a whole pixel, unless it is transparent.

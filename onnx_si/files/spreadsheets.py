@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from onnx_si.base import limits
+from onnx_si.base.notices import Notice
 from onnx_si.files.stored import Stored
 
 Line = tuple[int, list[str]]  # Its number and its cells.
@@ -41,10 +42,15 @@ def read_csv(path: Path) -> list[Stored]:
     rows = cells_of(lines, delimiter)
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
     header, rows = rows[start - 1][1] if start else [], rows[start:]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     if len(rows) > 1 and _is_numbering(rows):
         header, rows = rows[0][1], rows[1:]
-        notes = ("a table's first row counts its columns, so it is read as a header",)
+        notes = (
+            Notice(
+                "numbered_header",
+                "a table's first row counts its columns, so it is read as a header",
+            ),
+        )
     if (
         len(header) == 1
         and rows

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from onnx_si.base.errors import InputError
+from onnx_si.base.notices import Notice
 
-LOSSY = "JPEG compression changes an image's noise, which the noise model must describe"
+LOSSY = Notice(
+    "lossy", "JPEG compression changes an image's noise, which the noise model must describe"
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,8 @@ class Stored:
     """Values as a file holds them.
 
     `picture` means the axes are ([pages,] height, width, channels). Dividing by `full_scale`
-    brings an integer picture to [0, 1]. `slices_last` means that the axes are NIfTI's.
+    brings an integer picture to [0, 1]. `slices_last` means that the axes are NIfTI's. `series` is
+    the DICOM series that it is a part of.
     """
 
     values: np.ndarray
@@ -34,8 +38,9 @@ class Stored:
     alpha: bool = False
     full_scale: float = 1.0
     slices_last: bool = False
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
     geometry: Geometry | None = None
+    series: str | None = None
 
     def views(self) -> list[np.ndarray]:
         """A picture's channels, from the fewest that lose nothing to all of them."""

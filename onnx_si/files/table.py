@@ -4,27 +4,28 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from onnx_si.base.errors import InputError, reported_as
 from onnx_si.files.atomic import replacing, writing
-from onnx_si.records.finding import RESULT_KEYS, Record
+from onnx_si.records.results import RESULT_KEYS, TEXT_KEYS, Record
 from onnx_si.stats.multiplicity import benjamini_hochberg
 
-# The columns of version 1 keep their places, for scripts that count them. Later ones follow.
-VERSION_1 = (
+# The columns of each release keep their places, for scripts that count them. Later ones follow.
+RELEASED = (
     *("image", "status", "region_size", "statistic", "standard_error", "null_value", "pvalue"),
     *("pvalue_bh", "log10_pvalue", "significant", "pvalue_naive", "pvalue_bonferroni"),
     *("pvalue_oc", "ci_low", "ci_high", "intervals", "bounds", "fallback", "pieces"),
     *("survey_points", "verified_points", "max_verification_error", "message", "max_score"),
     *("method", "method_reason", "search", "device", "seconds", "warnings", "components"),
-    *("image_sha256", "settings"),
+    *("image_sha256", "settings", "interval_agrees", "probes", "pvalue_conformal", "anomalous"),
+    *("anomaly_peak", "anomaly_window", "anomaly_statistic", "normal_images"),
+    "pvalue_conformal_bh",
 )
 ADJUSTED = {"pvalue_bh": "pvalue", "pvalue_conformal_bh": "pvalue_conformal"}
-COLUMNS = tuple(dict.fromkeys([*VERSION_1, *RESULT_KEYS, *ADJUSTED]))
-TEXT = {"image", "status", "message", "method", "method_reason", "search", "device", "image_sha256"}
+COLUMNS = tuple(dict.fromkeys([*RELEASED, *RESULT_KEYS]))
 
 # A spreadsheet would run a cell that starts so. An apostrophe before it keeps it text.
 ACTIVE = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")
@@ -53,10 +54,10 @@ def _encoded(record: Record, **adjusted: float | None) -> bytes:
     def cell(key: str, value: Any) -> str:
         if value is None:
             return ""
-        if key not in TEXT:
+        if key not in TEXT_KEYS:
             return json.dumps(value, allow_nan=False)
         # A name such as 0012 or 1-2 would turn into a number or a date.
-        numeric = key == "image" and not value.strip("0123456789.,:/-eE")
+        numeric = key in ("image", "group") and not value.strip("0123456789.,:/-eE")
         return f"'{value}" if value.startswith(ACTIVE) or numeric else value
 
     row = record.to_dict() | adjusted
@@ -66,7 +67,11 @@ def _encoded(record: Record, **adjusted: float | None) -> bytes:
 def _decoded(cells: list[str], columns: tuple[str, ...] = COLUMNS) -> Record:
     return Record.from_dict(
         {
-            key: None if not cell else cell.removeprefix("'") if key in TEXT else json.loads(cell)
+            key: None
+            if not cell
+            else cell.removeprefix("'")
+            if key in TEXT_KEYS
+            else json.loads(cell)
             for key, cell in zip(columns, cells, strict=True)
             if key not in ADJUSTED
         }
@@ -74,7 +79,8 @@ def _decoded(cells: list[str], columns: tuple[str, ...] = COLUMNS) -> Record:
 
 
 def read_records(path: Path) -> Iterator[Record]:
-    """The rows of a table. A last row that was cut off in mid-write is left out."""
+    """The rows of a table of any release, by its columns' names. A last row that was cut off in
+    mid-write is left out."""
     csv.field_size_limit(2**31 - 1)
     problem = f"{path} is not a table as onnx-si wrote it, so the run cannot be resumed from it"
     with (
@@ -82,13 +88,16 @@ def read_records(path: Path) -> Iterator[Record]:
         path.open(encoding="utf-8-sig", errors=ENCODING[1], newline="") as stream,
     ):
         lines = csv.reader(stream)
-        if (columns := tuple(next(lines, COLUMNS))) not in (COLUMNS, VERSION_1):
+        columns = tuple(next(lines, COLUMNS))
+        if columns[:3] != COLUMNS[:3] or "settings" not in columns:
             raise ValueError("its columns differ")
+        if unknown := [column for column in columns if column not in COLUMNS]:
+            raise ValueError(f"its column {unknown[0]!r} is unknown; if it is new, upgrade onnx-si")
         for cells in lines:
             try:
                 row = _decoded(cells, columns)
-                row.settings.keys()
-            except (ValueError, AttributeError, TypeError):
+                row.settings.release  # noqa: B018  (a torn row has none)
+            except (ValueError, KeyError, TypeError):
                 if next(lines, None) is not None:
                     raise ValueError(f"the row before line {lines.line_num} is damaged") from None
                 return
@@ -130,20 +139,19 @@ class Table:
         row = self._read(self.earlier[name]) if name in self.earlier else None
         return row if row and row.status != "error" else None
 
-    def add(self, row: Record, reused: bool = False) -> None:
+    def add(self, row: Record) -> None:
         stream = self.stream or self._start([])
-        if str(row.image) in self.earlier:
+        line, earlier = _encoded(row), self.earlier.get(str(row.image))
+        if earlier:
             self.seen.add(str(row.image))
-        if reused:
-            self.order.append(self.earlier[str(row.image)])
-            return
-        line = _encoded(row)
+            if _encoded(self._read(earlier)) == line:
+                return self.order.append(earlier)
         with writing(self.path):
             self.order.append((stream.seek(0, os.SEEK_END), len(line)))
             while line:
                 line = line[stream.write(line) :]
 
-    def finish(self) -> None:
+    def finish(self, group_pvalues: Mapping[str | None, float | None]) -> None:
         """Earlier rows of images that this run was not given stay, at the end."""
         csv.field_size_limit(2**31 - 1)
         places = self.order + [place for n, place in self.earlier.items() if n not in self.seen]
@@ -151,8 +159,11 @@ class Table:
         adjusted = zip(*map(benjamini_hochberg, zip(*raw)))
         with replacing(self.path) as stream:
             stream.write(BOM.encode() + _line(COLUMNS))
-            for place, values in zip(places, adjusted):
-                stream.write(_encoded(self._read(place), **dict(zip(ADJUSTED, values))))
+            for i, (place, values) in enumerate(zip(places, adjusted)):
+                row, late = self._read(place), dict(zip(ADJUSTED, values))
+                if i < len(self.order):
+                    late["pvalue_group"] = group_pvalues.get(row.group)
+                stream.write(_encoded(row, **late))
             self.close()
 
     def close(self) -> None:

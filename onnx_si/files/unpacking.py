@@ -6,6 +6,7 @@ import numpy as np
 
 from onnx_si.base.errors import InputError
 from onnx_si.base.layout import ASK, LAYOUTS, MOST_CHANNELS, ImageSpec, Layout, squeezed
+from onnx_si.base.notices import Notice
 from onnx_si.base.words import counted, describe_shape
 from onnx_si.files import formats
 from onnx_si.files.stored import Stored
@@ -36,7 +37,7 @@ class Stack:
     values: np.ndarray
     several: bool
     layout: Layout
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Unpacker:
         return stack
 
     def _stack(
-        self, values: np.ndarray, several: bool, hint: str | None, notes: tuple[str, ...] = ()
+        self, values: np.ndarray, several: bool, hint: str | None, notes: tuple[Notice, ...] = ()
     ) -> Stack:
         layout = self.spec.layout(values.shape[several:], hint or self.layout)
         return Stack(values if several else values[None], several, layout, notes)
@@ -103,9 +104,13 @@ class Unpacker:
             shape = squeezed(views[0].shape)
             pick = "; --channel picks one of its channels" if views[0].shape[-1] > 1 else ""
             raise InputError(f"{self.spec.mismatch(shape)}{pick}")
-        notes: tuple[str, ...] = ()
+        notes: tuple[Notice, ...] = ()
         if stored.alpha and values is not stored.values and np.ptp(stored.values[..., -1] * 1.0):
-            notes = ("a picture's transparency is ignored; --mask leaves pixels out",)
+            notes = (
+                Notice(
+                    "transparency", "a picture's transparency is ignored; --mask leaves pixels out"
+                ),
+            )
         hint: str | None = None
         if values.shape[-1] == 1:
             values = values[..., 0]

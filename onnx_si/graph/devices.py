@@ -5,19 +5,20 @@ import ctypes
 import functools
 import os
 import sys
-import warnings
 from typing import Any
 
 import threadpoolctl
 
-from onnx_si.base.errors import OnnxSiError, OnnxSiWarning
+from onnx_si.base.errors import OnnxSiError
+from onnx_si.base.notices import Notice, warn
 from onnx_si.base.words import one_line
 from onnx_si.ops import Device
 from onnx_si.ops.kernels.cpu import CompiledCpu, fastest_cpu
 
-NO_KERNELS = (
+NO_KERNELS = Notice(
+    "no_kernels",
     "the C kernels are missing, so searches take longer; install onnx-si from a wheel, or again "
-    "with GCC or Clang at hand"
+    "with GCC or Clang at hand",
 )
 
 
@@ -46,12 +47,8 @@ def choose_device(name: str, threads: int) -> Device:
         if name == "auto":
             if _has_driver():
                 cause = "CuPy is not installed" if isinstance(error, ModuleNotFoundError) else error
-                warnings.warn(
-                    f"there is an NVIDIA driver, but the CPU is used: {one_line(cause, 200)}; "
-                    "--device cpu ends this warning",
-                    OnnxSiWarning,
-                    stacklevel=2,
-                )
+                text = f"there is an NVIDIA driver, but the CPU is used: {one_line(cause, 200)}"
+                warn([Notice("gpu_unused", f"{text}; --device cpu ends this warning")])
             return fastest_cpu(threads)
         if isinstance(error, ModuleNotFoundError):
             missing = "CuPy; install onnx-si with the extra cuda12 or cuda13, to match the driver"

@@ -12,6 +12,7 @@ import numpy as np
 from onnx import GraphProto, ModelProto, TensorProto
 
 from onnx_si.base.errors import LimitError, ModelError, OptionError, reported_as
+from onnx_si.base.notices import Notice
 from onnx_si.graph import axes, compose, convert, refusals, sampling, walk
 from onnx_si.graph.load import ModelSource, flattened, load, name_of
 from onnx_si.graph.original import Files
@@ -29,7 +30,7 @@ class Model:
     name: str
     label: str
     given: Files
-    warnings: list[str]
+    warnings: list[Notice]
     proto: ModelProto
     input: axes.Input
     precise: dict[str, np.ndarray]
@@ -115,11 +116,12 @@ def read_model(
     )
 
 
-def _half(mean: compose.Latent) -> str:
-    return (
+def _half(mean: compose.Latent) -> Notice:
+    return Notice(
+        "latent_half",
         f"the encoder's output holds twice what the decoder takes: the first half of {mean.name!r} "
         f"along axis {mean.axis} is taken for the mean, as is usual; confirm that with --latent "
-        f"{mean}, or give --latent {mean.name}:second"
+        f"{mean}, or give --latent {mean.name}:second",
     )
 
 

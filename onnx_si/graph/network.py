@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.base.errors import ModelError, RewriteError
+from onnx_si.base.errors import ModelError, RewriteError, VerificationError
 from onnx_si.base.layout import Shape
 from onnx_si.graph import axes, batching, lowering, mixing, runtime, tracing, walk
 from onnx_si.graph.model import Model, about
@@ -121,6 +121,16 @@ class Network:
             other._runner, other.reason = self._original, AS_GIVEN
             other.program = other.unfused = None
         return other
+
+    def may_explain(self, error: VerificationError) -> bool:
+        """Whether a rewrite that is still in use could be the cause."""
+        return self.rewrites >= (1 if isinstance(error, RewriteError) else 2)
+
+    @property
+    def reserved(self) -> int:
+        """What onnxruntime's passes take of the budget. It may have other memory than the rules."""
+        shared = self.device.name == "cpu" or self.on_gpu
+        return self.passes_held * self.pass_bytes if shared else 0
 
     def check(self, images: np.ndarray, outputs: np.ndarray | None = None) -> None:
         """Raise unless the user's own files give these images the `outputs` that we do."""

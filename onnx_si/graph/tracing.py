@@ -10,6 +10,7 @@ from onnx import ModelProto, numpy_helper
 
 from onnx_si.base.errors import ModelError
 from onnx_si.base.layout import Shape
+from onnx_si.base.notices import Notice
 from onnx_si.base.words import describe_shape
 from onnx_si.graph import batching, lowering, mixing, padding, refusals, runtime, sampling, walk
 from onnx_si.graph.model import Model
@@ -54,8 +55,9 @@ class Traced:
         return max([math.prod(self.shape), *(getattr(value, "size", 0) for value in made)])
 
     @property
-    def warnings(self) -> list[str]:
-        return [ODD_POOL.format(walk.describe(n)) for n in padding.odd_pools(self.proto.graph)[:1]]
+    def warnings(self) -> list[Notice]:
+        odd = padding.odd_pools(self.proto.graph)[:1]
+        return [Notice("odd_pool", ODD_POOL.format(walk.describe(node))) for node in odd]
 
     def runner(
         self, alone: bool = False, optimise: bool = True, gpu: bool = False, threads: int = 1

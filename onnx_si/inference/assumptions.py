@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,32 +12,47 @@ from onnx_si.base.layout import Layout
 from onnx_si.base.words import describe_shape
 from onnx_si.files.formats import read_array, real_array
 from onnx_si.profiles.profile import Profile
-from onnx_si.records.options import ArraySource, Options
+from onnx_si.records.options import SPECS, ArraySource, Options
 from onnx_si.stats.noise import Autoregressive, FullMatrix, Independent, Noise
 
 
 @dataclass(frozen=True)
-class Given:
+class NamedArray:
     """An array that an option gave, directly or as a file."""
 
     name: str
     values: np.ndarray
 
     @classmethod
-    def of(cls, source: ArraySource, what: str) -> "Given":
+    def of(cls, source: ArraySource, what: str) -> "NamedArray":
         name = os.fspath(source) if isinstance(source, str | os.PathLike) else "<array>"
         return cls(name, real_array(read_array(source), f"{what} {name}"))
 
 
 @dataclass(frozen=True)
 class Assumptions:
+    """`arrays` holds the content of each option of the kind "array" that is given."""
+
     options: Options
     profile: Profile | None
-    covariance: Given | None
+    arrays: dict[str, NamedArray]
+
+    @classmethod
+    def of(cls, options: Options, profile: Profile | None) -> "Assumptions":
+        given = {n: getattr(options, n) for n, spec in SPECS.items() if spec.kind == "array"}
+        arrays = {n: NamedArray.of(v, f"the {n}") for n, v in given.items() if v is not None}
+        return cls(options, profile, arrays)
 
     @property
-    def fitted_noise(self) -> bool:
-        return self.options.sigma is None and self.covariance is None
+    def law(self) -> str:
+        given = (n for n, spec in SPECS.items() if spec.group == "law")
+        return next((name for name in given if getattr(self.options, name) is not None), "profile")
+
+    @property
+    def noise_fits(self) -> bool | None:
+        """What `fit` found. A pass is of its own law alone, and a failure of any Gaussian one."""
+        found = self.profile.header.get("noise_fits") if self.profile else None
+        return None if found and (self.law != "profile" or self.options.ar1) else found
 
     def mean(self, layout: Layout) -> np.ndarray:
         """The mean of normal images: the profile's, or else zero."""
@@ -51,23 +67,41 @@ class Assumptions:
         return self.profile.mean
 
     def noise(self, layout: Layout) -> Noise:
-        options, size = self.options, math.prod(layout.grid)
+        """By the option of the group "law" that is given, or else by the profile."""
         self.mean(layout)
-        if self.covariance and np.squeeze(self.covariance.values).shape == (size, size):
-            if options.ar1:
-                raise OptionError("a full --covariance gives the correlations; leave out --ar1")
-            order = layout.standard(np.arange(size))
-            return FullMatrix(self.covariance.values.reshape(size, size), order)
-        if self.covariance:
-            what = f"the covariance {self.covariance.name}, if not {size} x {size},"
-            variances = layout.companion(self.covariance.values, what)
-            if (variances < 0).any():
-                raise InputError(f"the covariance {self.covariance.name} has negative variances")
-        elif options.sigma is not None:
-            variances = np.full(layout.grid, options.sigma**2)
-        else:
-            assert self.profile is not None
-            if not options.ar1:
-                return self.profile.noise
-            variances = self.profile.noise.variances
-        return Autoregressive(variances, options.ar1) if options.ar1 else Independent(variances)
+        return LAWS[self.law](self, layout)
+
+
+def _with_ar1(variances: np.ndarray, options: Options) -> Noise:
+    return Autoregressive(variances, options.ar1) if options.ar1 else Independent(variances)
+
+
+def _sigma(given: Assumptions, layout: Layout) -> Noise:
+    return _with_ar1(np.full(layout.grid, (given.options.sigma or 0.0) ** 2), given.options)
+
+
+def _covariance(given: Assumptions, layout: Layout) -> Noise:
+    covariance, size = given.arrays["covariance"], math.prod(layout.grid)
+    if np.squeeze(covariance.values).shape == (size, size):
+        if given.options.ar1:
+            raise OptionError("a full --covariance gives the correlations; leave out --ar1")
+        return FullMatrix(covariance.values.reshape(size, size), layout.standard(np.arange(size)))
+    what = f"the covariance {covariance.name}, if not {size} x {size},"
+    variances = layout.companion(covariance.values, what)
+    if (variances < 0).any():
+        raise InputError(f"the covariance {covariance.name} has negative variances")
+    return _with_ar1(variances, given.options)
+
+
+def _fitted(given: Assumptions, layout: Layout) -> Noise:
+    assert given.profile is not None
+    noise = given.profile.noise
+    return _with_ar1(noise.variances, given.options) if given.options.ar1 else noise
+
+
+# Each noise law, under the name of the option that asks for it.
+LAWS: dict[str, Callable[[Assumptions, Layout], Noise]] = {
+    "sigma": _sigma,
+    "covariance": _covariance,
+    "profile": _fitted,
+}

@@ -7,16 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from onnx_si.base.errors import OnnxSiError
+from onnx_si.base.notices import Notice
 from onnx_si.files.images import Image
 from onnx_si.inference.assumptions import Assumptions
-from onnx_si.stats.appearance import apparent_correlation, apparent_sigma
+from onnx_si.stats.appearance import SURE, apparent_correlation, apparent_sigma, sure_correlation
 from onnx_si.stats.noise import Noise
 
 # The apparent noise level of a small image is itself noisy; beyond this factor it is no accident.
 FAR_NOISE = 2.0
 
-# A correlation is named if it passes the assumed one by this much, and by so many standard errors.
-FAR_CORRELATION, SURE = 0.3, 5.0
+# A correlation is named if it surely passes the assumed one, by this much in the image or by the
+# second figure in the residual. That already raises a peak test's level by a third.
+FAR_CORRELATION, SLIGHT_CORRELATION = 0.3, 0.04
 
 # Channels differ if their levels are this many standard deviations of a pixel apart.
 FAR_CHANNELS = 0.5
@@ -49,7 +51,7 @@ def _astray(image: np.ndarray, output: np.ndarray) -> bool:
 
 def wrong_scale(
     image: Image, output: np.ndarray, reconstruct: Callable[[np.ndarray], np.ndarray]
-) -> Iterator[str]:
+) -> Iterator[Notice]:
     """A warning if the model's `output` is nowhere near the image, with the scale that fits."""
     if not _astray(image.values, output):
         return
@@ -67,51 +69,56 @@ def wrong_scale(
         scale, offset = image.scaling.scale * best[1], image.scaling.offset * best[1] + best[2]
         shift_too = f" --offset {offset:.6g}" if offset or image.scaling.offset else ""
         advice = f"--scale {scale:.9g}{shift_too} fits"
-    yield (
+    yield Notice(
+        "wrong_scale",
         f"the reconstruction is nowhere near the image: it runs from {output.min():.3g} to "
         f"{output.max():.3g}, and the image from {image.values.min():.3g} to "
-        f"{image.values.max():.3g}; {advice}"
+        f"{image.values.max():.3g}; {advice}",
     )
 
 
-class Doubts:
+class Diagnostics:
     """Holds images of one layout against the assumptions. `mean` is that of normal images."""
 
     def __init__(self, assumptions: Assumptions, noise: Noise, mean: np.ndarray) -> None:
         self.options, self.profile = assumptions.options, assumptions.profile
         self.noise, self.mean = noise, mean
 
-    def of_scale(self, image: Image, sha256: str) -> Iterator[str]:
+    def of_scale(self, image: Image, sha256: str) -> Iterator[Notice]:
         """Those that bear on any p-value."""
         if self.profile is not None:
             if self.profile.holds(sha256):
-                yield (
+                yield Notice(
+                    "image_in_profile",
                     "the image is one of those that the profile was fitted on: its p-values are "
-                    "not valid; test other images than those given to `fit`"
+                    "not valid; test other images than those given to `fit`",
                 )
             if self._far_from_profile(image.values):
-                yield (
+                yield Notice(
+                    "far_from_profile",
                     f"the image as a whole is far from the profile's images: its mean is "
                     f"{image.values.mean():.3g}, and theirs {self.mean.mean():.3g}; unless it is "
-                    "grossly abnormal, check --scale, --offset and --channel"
+                    "grossly abnormal, check --scale, --offset and --channel",
                 )
         if image.reference is not None:
             own, other = _size(image.values), _size(image.reference.values)
             if other and not own / FAR_SIZE <= other <= own * FAR_SIZE:
-                yield (
+                yield Notice(
+                    "reference_scale",
                     f"the reference is on another scale than the image: its values are about "
-                    f"{other:.3g} in size, and the image's {own:.3g}; save both in the same way"
+                    f"{other:.3g} in size, and the image's {own:.3g}; save both in the same way",
                 )
 
-    def of_noise(self, image: Image, output: np.ndarray, others: np.ndarray) -> Iterator[str]:
+    def of_noise(self, image: Image, output: np.ndarray, others: np.ndarray) -> Iterator[Notice]:
         """Those that bear on the selective p-value. `others` is what a region is compared with."""
         values = image.values
         if self.options.sigma is not None:
             yield from self._of_level(values, output, self.options.sigma)
             if len(values) > 1 and (values[1:] == values[0]).all():
-                yield (
+                yield Notice(
+                    "copied_channels",
                     "the image's channels are copies of each other: the noise model takes them as "
-                    "independent, so p-values come out too small; use `onnx-si fit`"
+                    "independent, so p-values come out too small; use `onnx-si fit`",
                 )
         if len(values) > 1 and image.reference is None and self._pools_channels(output):
             yield from self._of_channels(values - self.mean, others)
@@ -132,7 +139,7 @@ class Doubts:
         own = _size(image)
         return 2 * far.sum() > len(far) or not (own == 0 or 1 / FAR_SIZE <= own / size <= FAR_SIZE)
 
-    def _of_level(self, image: np.ndarray, output: np.ndarray, sigma: float) -> Iterator[str]:
+    def _of_level(self, image: np.ndarray, output: np.ndarray, sigma: float) -> Iterator[Notice]:
         if (step := apparent_sigma(image)) is None:
             return
         assumed = self.options.ar1 or 0.0
@@ -145,16 +152,24 @@ class Doubts:
         needed = assumed + max(FAR_CORRELATION, sure * error)
         # What the model reconstructs is signal, however smooth it is.
         left = image if self.options.score == "output" else image - output
-        if rho > needed and apparent_correlation(left)[0] > needed:
-            yield (
-                f"the image's noise looks correlated: neighbours correlate by about {rho:.1f}, "
+        correlated = rho > needed and apparent_correlation(left)[0] > needed
+        if not correlated and rho > assumed + max(SLIGHT_CORRELATION, 2 * error):
+            least, estimate = sure_correlation(left)
+            correlated = least > assumed and estimate > assumed + SLIGHT_CORRELATION
+            rho = min(rho, estimate) if correlated else rho
+            whole = step / math.sqrt(1 - min(rho, 0.9))
+        if correlated:
+            yield Notice(
+                "correlated_noise",
+                f"the image's noise looks correlated: neighbours correlate by about {rho:.2g}, "
                 f"not {assumed:g}, so p-values come out too small; use `onnx-si fit`, or try "
-                f"--ar1 {min(rho, 0.9):.1f} --sigma {whole:.2g}"
+                f"--ar1 {min(rho, 0.9):.2g} --sigma {whole:.2g}",
             )
         elif off:
-            yield (
+            yield Notice(
+                "noise_level",
                 f"the image's noise level is far from the assumed sigma: it looks like "
-                f"{level:.2g}, not {sigma:g}; set --sigma, or use `onnx-si fit`"
+                f"{level:.2g}, not {sigma:g}; set --sigma, or use `onnx-si fit`",
             )
 
     def _pools_channels(self, output: np.ndarray) -> bool:
@@ -169,15 +184,16 @@ class Doubts:
         first[0], first[1:] = 1 / first[0].size, -1 / first[1:].size
         return SURE * math.sqrt(max(float(np.vdot(first, self.noise.times(first))), 0.0))
 
-    def _of_channels(self, image: np.ndarray, others: np.ndarray) -> Iterator[str]:
+    def _of_channels(self, image: np.ndarray, others: np.ndarray) -> Iterator[Notice]:
         parts = [plane[inside] for plane, inside in zip(image, others) if inside.any()]
         if len(parts) < 2:
             return
         levels = [float(part.mean()) for part in parts]
         chance = self._channel_gap * math.sqrt(image[0].size / min(map(len, parts)))
         if np.ptp(levels) > max(chance, FAR_CHANNELS * max(float(part.std()) for part in parts)):
-            yield (
+            yield Notice(
+                "channel_means",
                 f"the image's channels differ in their means: they span {np.ptp(levels):.2g}, and "
                 "this contrast pools them, so a tint alone can be significant; use --contrast "
-                "channelwise"
+                "channelwise",
             )

@@ -5,8 +5,8 @@ import math
 
 from onnx_si.base.errors import InputError
 from onnx_si.inference.hypothesis import Hypothesis
-from onnx_si.records.finding import Finding
 from onnx_si.records.options import Options
+from onnx_si.records.results import Finding
 from onnx_si.search.truncation import Search
 from onnx_si.stats import inference
 from onnx_si.stats.intervals import Interval, IntervalSet

@@ -1,36 +1,45 @@
-"""The profile that `fit` writes. `docs/files.md` specifies the file."""
+"""What normal images taught."""
 
 import hashlib
 import json
 import math
 import os
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from onnx_si.base import limits
 from onnx_si.base.errors import InputError, reported_as
-from onnx_si.base.layout import LAYOUTS, grid_of, squeezed
+from onnx_si.base.notices import Notice
 from onnx_si.base.words import counted
-from onnx_si.files.arrays import load_npz
-from onnx_si.files.atomic import replacing
+from onnx_si.files.groups import numbered
 from onnx_si.files.unpacking import Scaling
-from onnx_si.records.options import Options, Settings
-from onnx_si.scan.scan import Scan, Windows
+from onnx_si.profiles import storage
+from onnx_si.profiles.header import Header
+from onnx_si.records.options import SPECS, Options
+from onnx_si.records.settings import Settings
+from onnx_si.scan.scan import Scanner
 from onnx_si.selection.detector import rule_of
-from onnx_si.selection.filters import window_sizes
-from onnx_si.stats.conformal import Ranking
-from onnx_si.stats.noise import LowRank, Stationary
-
-FORMAT, VERSION = "onnx-si profile", 2
+from onnx_si.stats.noise import LowRank
+from onnx_si.stats.rates import shift
 
 # The threshold means something only with the score that it was chosen for.
-FITTED = ("threshold", "score", "filter", "direction")
-READING = ("scale", "offset", "channel")
-RECORDED = ("model_sha256", "decoder_sha256", *READING)
+SCORING = ("threshold", "score", "filter", "direction")
+READING = tuple(name for name, spec in SPECS.items() if spec.group == "files")
+
+SHIFTS = {
+    "low": (
+        "these images as a whole are not like the profile's: {}; the usual causes are a profile of "
+        "the model's own training images, another preparation of the images, drift since the "
+        "profile was fitted, or a batch that really is mostly defective"
+    ),
+    "high": (
+        "these images as a whole are plainer than the profile's: {}; an anomaly will be missed "
+        "more often; the usual causes are another preparation, drift, defects among the profile's "
+        "images, or that the model learnt from these images"
+    ),
+}
 
 
 def fingerprint(sha256: str) -> int:
@@ -40,23 +49,38 @@ def fingerprint(sha256: str) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """What normal images taught: their mean and noise, as (channels, *spatial), and a threshold.
+    """What `fit` learnt: how images are prepared, the conformal p-value, the noise, a threshold.
 
-    `scan` gives the conformal p-value, and `fingerprints` are of the images. Version 1 has neither.
+    Attributes
+    ----------
+    header : dict
+        The values that `onnx-si fit --json` prints, such as `noise_fits` and `most_unusual`.
+    threshold : float
+        The threshold that it gives to a test.
+
+    Examples
+    --------
+    >>> import os, tempfile, numpy as np, onnx_si
+    >>> normal = np.random.default_rng(0).standard_normal((60, 16, 16))
+    >>> profile = onnx_si.fit(onnx_si.example("vae_torch.onnx"), normal)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     profile.save(os.path.join(folder, "good.profile"))
+    ...     onnx_si.Profile.load(os.path.join(folder, "good.profile")).header["images"]
+    60
     """
 
     mean: np.ndarray
     noise: LowRank
-    header: dict[str, Any]
+    header: Header
     name: str = "<profile in memory>"
-    scan: Scan | None = None
+    scan: Scanner | None = None
     fingerprints: np.ndarray | None = None
 
     @property
-    def options(self) -> dict[str, Any]:
-        """The defaults that it gives to a test."""
-        later = ("select", *READING) if self.scan else ()
-        return {name: self.header[name] for name in (*FITTED, *later)}
+    def options(self) -> dict[str, object]:
+        """The defaults that it gives to a test. Version 1 only recorded how it read its images."""
+        names = (*SCORING, *(("select", *READING) if self.scan else ()))
+        return {name: value for name, value in self.header.items() if name in names}
 
     @property
     def threshold(self) -> float:
@@ -66,13 +90,15 @@ class Profile:
     def scaling(self) -> Scaling | None:
         """How its images were scaled, if they all were alike."""
         scale, kind = self.header.get("applied_scale"), self.header.get("stored_type")
-        return None if scale is None else Scaling(scale, self.header["offset"] or 0.0, str(kind))
+        offset = Options.of({"offset": self.header.get("offset")}).offset
+        return None if scale is None else Scaling(scale, offset or 0.0, str(kind))
 
     @property
     def sha256(self) -> str:
         digest = hashlib.sha256(json.dumps(self.header, sort_keys=True).encode())
-        for array in self._arrays().values():
-            digest.update(np.ascontiguousarray(array).ravel().data)
+        arrays = self._arrays()
+        for name in sorted(arrays) if storage.version_of(self.header) > 2 else arrays:
+            digest.update(np.ascontiguousarray(arrays[name]).ravel().data)
         return digest.hexdigest()
 
     def holds(self, sha256: str) -> bool:
@@ -82,125 +108,102 @@ class Profile:
     def _known(self) -> set[int]:
         return set() if self.fingerprints is None else set(self.fingerprints.tolist())
 
-    def doubts(self, settings: Settings) -> list[str]:
-        """Warnings about a test whose `settings` are not those of the fit."""
-        fitted, given, found = dict(self.header), dict(settings), []
-        if (
-            self.scaling
-            and given["scale"]
-            and math.isclose(given["scale"], self.scaling.scale, rel_tol=1e-4)
-        ):
-            fitted["scale"] = given["scale"]
-        differ = [name for name in RECORDED if given.get(name) != fitted.get(name)]
-        if given["threshold"] == self.threshold:
-            both = [name for name in FITTED if None not in (given[name], fitted[name])]
-            differ += [name for name in both if given[name] != fitted[name]]
-            if given["normalize"]:
-                found.append(
-                    "the profile's threshold is for plain scores: --normalize puts them between 0 "
-                    "and 1; give a --threshold of its own"
-                )
-        if words := ", ".join(name.removesuffix("_sha256") for name in differ):
-            found.append(
-                f"the profile {self.name} was fitted with a different {words}; run `onnx-si fit` "
-                "again"
-            )
-        return [*found, *self.too_few(settings["alpha"])]
-
-    def too_few(self, alpha: float) -> list[str]:
-        """A warning if no conformal p-value can reach `alpha`."""
-        if self.scan is None or (ranking := self.scan.ranking).least <= alpha:
-            return []
-        needed = math.ceil(ranking.weight * (1 / alpha - 1) - 1e-9)
-        return [
-            f"too few normal images to call any image anomalous at level {alpha:g}: it ranks among "
-            f"{counted(len(ranking.features), 'image')}, so the conformal p-value is at least "
-            f"{ranking.least:.2g}; give `fit` about {math.ceil(1.5 * needed):,} or more"
+    def notices(self, settings: Settings) -> Iterator[Notice]:
+        """About a test with these `settings`."""
+        options, header = settings.options, self.header
+        fitted = Options.of({name: header.get(name) for name in (*SCORING, "select", *READING)})
+        differ = [
+            n for n in ("model", "decoder") if settings.sha256(n) != header.get(f"{n}_sha256")
         ]
+        differ += [name for name in READING if getattr(options, name) != getattr(fitted, name)]
+        applied = self.scaling.scale if self.scaling else math.nan
+        if "scale" in differ and math.isclose(options.scale or 0, applied, rel_tol=1e-4):
+            differ.remove("scale")
+        if options.threshold == self.threshold:
+            pairs = {name: {getattr(options, name), getattr(fitted, name)} for name in SCORING}
+            differ += [name for name, pair in pairs.items() if len(pair - {None}) > 1]
+            if options.normalize:
+                yield Notice(
+                    "normalized_threshold",
+                    "the profile's threshold is for plain scores: --normalize puts them between 0 "
+                    "and 1; give a --threshold of its own",
+                )
+        if differ:
+            yield Notice(
+                "profile_differs",
+                f"the profile {self.name} was fitted with a different {', '.join(differ)}; run "
+                "`onnx-si fit` again",
+            )
+        yield from self.too_few(options.alpha)
+        yield from self._of_its_age()
 
-    def _arrays(self) -> dict[str, Any]:
-        noise, scan, correlation = self.noise, self.scan, self.noise.correlation
-        arrays: dict[str, Any] = {
-            "mean": self.mean,
-            "diagonal": noise.diagonal,
-            "factors": noise.factors,
-        }
-        if correlation:
-            arrays |= {"channels": correlation.channels, "spectrum": correlation.spectrum}
-        if scan:
-            arrays |= {"centres": scan.windows.centres, "weights": scan.windows.weights}
-            arrays |= {"features": scan.ranking.features, "mask": scan.mask}
-        arrays["fingerprints"] = self.fingerprints
+    def too_few(self, alpha: float) -> Iterator[Notice]:
+        """A notice if no conformal p-value can reach `alpha`."""
+        if self.scan is None or (ranking := self.scan.ranking("both")).least <= alpha:
+            return
+        needed = math.ceil(ranking.own_weight * (1 / alpha - 1) - 1e-9)
+        unit = "group" if self.header.get("ranked_groups") else "image"
+        yield Notice(
+            f"too_few_{unit}s",
+            f"too few normal {unit}s to call any image anomalous at level {alpha:g}: it ranks "
+            f"among {counted(len(ranking.sizes), unit)}, so the conformal p-value is at least "
+            f"{ranking.least:.2g}; that level needs {needed:,} ranked {unit}s, so give `fit` about "
+            f"{math.ceil(1.5 * needed):,} or more",
+        )
+
+    def unlike(
+        self, pvalues: Sequence[float | None], groups: Sequence[object] | np.ndarray | None
+    ) -> Iterator[Notice]:
+        """A notice if a batch's conformal p-values as a whole are not those of normal images."""
+        ranked = {i: pvalue for i, pvalue in enumerate(pvalues) if pvalue is not None}
+        if self.scan is None or not ranked:
+            return
+        labels = None if groups is None else numbered([groups[i] for i in ranked])
+        values, among = list(ranked.values()), len(self.scan.ranking("both").sizes)
+        if side := shift(values, labels, among):
+            median = f"their median p-value is {np.median(values):.2g}, where normal ones give 0.5"
+            yield Notice(f"batch_{side}", SHIFTS[side].format(median))
+
+    def _of_its_age(self) -> Iterator[Notice]:
+        if storage.version_of(self.header) < 3:
+            yield Notice(
+                "old_profile",
+                f"the profile {self.name} is of an earlier version: nothing has checked that its "
+                "noise is Gaussian, and on real images a selective p-value is often far too small; "
+                "run `onnx-si fit` again",
+            )
+            if self.header.get("groups"):
+                yield Notice(
+                    "approximate_level",
+                    "the profile has groups of an earlier version: the level of its conformal "
+                    "p-value is approximate, and can be far too high; run `onnx-si fit` again",
+                )
+
+    def _arrays(self) -> storage.Arrays:
+        scanned = self.scan.arrays() if self.scan else {}
+        noise, prints = storage.noise_arrays(self.noise), self.fingerprints
+        arrays = {"mean": self.mean, **noise, **scanned, "fingerprints": prints}
         return {name: array for name, array in arrays.items() if array is not None}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        header = json.dumps({"format": FORMAT, "version": VERSION} | self.header, allow_nan=False)
-        arrays: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8)}
-        with replacing(path) as stream:
-            np.savez(stream, **arrays | self._arrays())
+        """Write it to the file `path`, whole or not at all."""
+        storage.write(path, self.header, self._arrays())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Profile":
+        """Read the file `path`, which this or any earlier version wrote."""
         with reported_as(InputError, f"{path} cannot be read as a profile from `onnx-si fit`"):
-            arrays = load_npz(Path(path), limits.PROFILE_BYTES)
-            header = json.loads(arrays.pop("header").tobytes()) if "header" in arrays else {}
-            if header.pop("format", None) != FORMAT:
-                raise ValueError("it has no profile header")
-            if (version := header.pop("version", None)) not in range(1, VERSION + 1):
-                raise ValueError(f"its format version is {version}, not {VERSION}; upgrade onnx-si")
-            if not all(np.isfinite(array).all() for array in arrays.values()):
-                raise ValueError("it holds values that are not finite")
-            grid = grid_of(squeezed(tuple(header["shape"])), LAYOUTS[header["layout"]])
-            mean, noise = np.asarray(arrays["mean"], np.float64), _noise(arrays, header, grid)
+            header, arrays = storage.read(path)
             try:
-                scan = _scan(arrays, header, grid) if "windows" in header else None
-                profile = cls(
-                    mean, noise, header, os.fspath(path), scan, arrays.get("fingerprints")
-                )
-                Options.of({"scale": header.get("applied_scale")})
-                rule_of(Options.of(profile.options).resolved({}))
-            except ValueError as error:
+                noise, scan = storage.noise_of(header, arrays), storage.scan_of(header, arrays)
+                mean, prints = np.asarray(arrays["mean"], np.float64), arrays.get("fingerprints")
+                profile = cls(mean, noise, header, os.fspath(path), scan, prints)
+                Options.of({"scale": header.get("applied_scale"), "threshold": profile.threshold})
+                rule_of(Options.of(profile.options))
+            except ValueError as error:  # An option's error would pass for the user's own.
                 raise ValueError(error) from None
         return profile
 
     @classmethod
     def of(cls, source: "Profile | str | os.PathLike[str] | None") -> "Profile | None":
         return source if source is None or isinstance(source, Profile) else cls.load(source)
-
-
-def _require_shapes(*agree: bool) -> None:
-    if not all(agree):
-        raise ValueError("its arrays differ in shape")
-
-
-def _noise(arrays: dict[str, np.ndarray], header: dict[str, Any], grid: tuple[int, ...]) -> LowRank:
-    diagonal = np.asarray(arrays["diagonal"], np.float64)
-    factors, correlation = np.asarray(arrays["factors"], np.float32), None
-    _require_shapes(arrays["mean"].shape == diagonal.shape == factors.shape[1:] == grid)
-    if header.get("stationary"):
-        correlation = Stationary(arrays["channels"], arrays["spectrum"])
-        sides = zip(correlation.spectrum.shape, grid[1:], strict=True)
-        _require_shapes(correlation.channels.shape == grid[:1] * 2, *(a >= b for a, b in sides))
-    if (diagonal < 0).any() or (correlation and (correlation.spectrum < 0).any()):
-        raise ValueError("it holds negative variances")
-    return LowRank(factors, diagonal, correlation)
-
-
-def _scan(arrays: dict[str, np.ndarray], header: dict[str, Any], grid: tuple[int, ...]) -> Scan:
-    sizes, features = window_sizes(header["windows"], "its windows"), arrays["features"]
-    centres, weights = (np.asarray(arrays[name], np.float32) for name in ("centres", "weights"))
-    layers, mask = 1 if header["score"] == "output" else 2, None
-    if header["masks"] == "one":
-        mask = arrays["mask"] != 0
-    _require_shapes(
-        centres.shape in ((layers, *grid), (1, 1, *grid[1:])) and len(centres) == layers,
-        weights.shape == (len(sizes), layers + 1, *centres.shape[1:]),
-        features.shape[1:] == (2 * len(sizes) * (layers + 1),) and len(features) > 0,
-        mask is None or mask.shape == grid,
-    )
-    if not header["own_weight"] >= 1:
-        raise ValueError("its own_weight is under 1")
-    ranking = Ranking(features, float(header["own_weight"]))
-    return Scan(
-        Windows(sizes, centres, weights), ranking, header["score"], mask, header["masks"] == "own"
-    )

@@ -20,21 +20,25 @@ from onnx_si.stats.inference import ALTERNATIVES
 
 ArraySource = str | os.PathLike[str] | ArrayLike
 
-# The value of every option that can change a result, with the files' hashes and the version.
-Settings = dict[str, Any]
-
 Keywords = ParamSpec("Keywords")
 
 
 @dataclass(frozen=True)
 class Spec:
-    """`kind` is float, int, bool, str, "file", "pairs" or a tuple of choices."""
+    """`kind` is float, int, bool, str, "file", "array", "pairs" or a tuple of choices.
+
+    An "array" is read whole, and hashed. Of the options in the group "law", one gives the noise.
+    """
 
     group: str
     kind: Any
     metavar: str | None
     help: str
     valid: tuple[Callable[[float], bool], str] = (lambda x: True, "finite")
+
+    @property
+    def names_files(self) -> bool:
+        return self.kind in ("file", "array", "pairs")
 
 
 def option(default: Any, *spec: Any) -> Any:
@@ -50,7 +54,7 @@ CORRELATION = (lambda x: -1 < x < 1, "between -1 and 1")
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """None means that a profile, or else the paper, supplies the value."""
+    """The options in force. None means that one does not apply."""
 
     # fmt: off
     decoder: ModelSource | None = option(
@@ -72,34 +76,34 @@ class Options:
     channel: int | None = option(
         None, "files", int, "N", "Use only this channel of each image, from 0.", NOT_NEGATIVE)
 
-    threshold: float | None = option(
-        None, "region", float, "X", "A pixel is in the region when its score reaches X. [1.2]")
-    select: str | None = option(
-        None, "score", str, "SPEC",
+    threshold: float = option(
+        1.2, "region", float, "X", "A pixel is in the region when its score reaches X.")
+    select: str = option(
+        "region", "score", str, "SPEC",
         "region: every pixel that reaches the threshold. peak or peak:K1,K2,...: the one "
-        "window of the highest score. [region]")
-    score: str | None = option(
-        None, "score", ("residual", "channel-sum", "output"), None,
-        "Score the residual, its absolute sum over channels, or the output itself. [residual]")
+        "window of the highest score.")
+    score: str = option(
+        "residual", "score", ("residual", "channel-sum", "output"), None,
+        "Score the residual, its absolute sum over channels, or the output itself.")
     filter: str | None = option(
-        None, "score", str, "SPEC",
-        "mean:SIZE, gaussian:SIZE:SD or none. [mean:3; none for --score output]")
-    direction: str | None = option(
-        None, "score", ("both", "brighter", "darker"), None,
-        "Score |r|, r or -r. [both; brighter for --score output]")
-    normalize: bool | None = option(
-        None, "score", bool, None, "Rescale each image's scores to run from 0 to 1. [off]")
+        "mean:3", "score", str, "SPEC",
+        "mean:SIZE, gaussian:SIZE:SD or none, which is the default for --score output.")
+    direction: str = option(
+        "both", "score", ("both", "brighter", "darker"), None,
+        "Score |r|, r or -r. With --score output the default is brighter.")
+    normalize: bool = option(
+        False, "score", bool, None, "Rescale each image's scores to run from 0 to 1.")
     mask: ArraySource | None = option(
         None, "score", "file", "FILE",
         "Only its non-zero pixels count. A stack or a folder gives each image its own.")
 
     sigma: float | None = option(
-        None, "noise", float, "X", "The noise's standard deviation. [1]", POSITIVE)
-    ar1: float | None = option(
-        None, "noise", float, "RHO", "Correlation RHO^distance along each spatial axis. [0]",
+        None, "law", float, "X", "The noise's standard deviation. [1]", POSITIVE)
+    ar1: float = option(
+        0.0, "noise", float, "RHO", "Correlation RHO^distance along each spatial axis.",
         CORRELATION)
     covariance: ArraySource | None = option(
-        None, "noise", "file", "FILE", "A variance for each pixel, or a full covariance matrix.")
+        None, "law", "array", "FILE", "A variance for each pixel, or a full covariance matrix.")
     profile: Any = option(
         None, "noise", "file", "FILE", "What `fit` learnt from normal images.")
 
@@ -149,56 +153,38 @@ class Options:
     # fmt: on
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
+    def of(cls, given: Mapping[str, Any], fitted: Mapping[str, Any] | None = None) -> "Options":
+        """From the user's keywords, then a profile's `fitted` values, and then the defaults."""
         for name in given.keys() - SPECS.keys():
             near = difflib.get_close_matches(name, SPECS, n=1)
             raise OptionError(
                 f"there is no option {name!r}" + (f"; try {near[0]!r}" if near else "")
             )
-        return cls(**{n: _checked(n, value) for n, value in given.items() if value is not None})
+        values = {
+            name: _checked(name, value)
+            for source in (fitted or {}, given)
+            for name, value in source.items()
+            if value is not None
+        }
+        if values.get("score") == "output":
+            values = {"filter": "none", "direction": "brighter"} | values
+        if values.get("select", "region") != "region":
+            values["filter"] = given.get("filter")  # Other rules have windows of their own.
+        laws = [flag(name) for name in values if SPECS[name].group == "law"]
+        if len(laws) > 1:
+            raise OptionError(f"{' and '.join(laws)} both give the noise level; keep one")
+        if not laws and "profile" not in values:
+            values["sigma"] = 1.0
+        if "profile" not in values or "reference" in values:
+            values.setdefault("null_value", 0.0)
+        if values.get("randomize"):
+            values.setdefault("seed", new_seed())
+        return cls(**values)._checked_together()
 
-    def resolved(self, fitted: Mapping[str, Any]) -> "Options":
-        """With the defaults filled in, a profile's `fitted` ones first, and checked as a whole."""
-        values = {name: getattr(self, name) for name in SPECS}
-
-        def fill(**defaults: Any) -> None:
-            values.update({name: value for name, value in defaults.items() if values[name] is None})
-
-        fill(**fitted)
-        fill(threshold=1.2, select="region", score="residual", normalize=False, ar1=0.0)
-        if values["score"] == "output":
-            fill(filter="none", direction="brighter")
-        fill(filter="mean:3", direction="both")
-        if values["select"] != "region":
-            values["filter"] = self.filter
-        if self.covariance is None and self.profile is None:
-            fill(sigma=1.0)
-        if self.profile is None or self.reference is not None:
-            fill(null_value=0.0)
-        if self.randomize:
-            fill(seed=new_seed())
-        options = Options(**values)
-        options._check_together()
-        return options
-
-    def _check_together(self) -> None:
-        assert self.threshold is not None
-        peak = str(self.select).startswith("peak")
+    def _checked_together(self) -> "Options":
         conflicts = {
-            "--select peak averages over its own windows; leave out --filter": (
-                peak and self.filter is not None
-            ),
-            "--select peak takes the highest score, which --normalize makes 1; keep one": (
-                peak and self.normalize
-            ),
-            "--select peak tests one window; leave out --per-component": (
-                peak and self.per_component
-            ),
             "--search none tests no region; leave out --per-component": (
                 self.search == "none" and self.per_component
-            ),
-            "--sigma and --covariance both give the noise level; keep one": (
-                self.sigma is not None and self.covariance is not None
             ),
             "--reference is a contrast of its own; leave out --contrast": (
                 self.reference is not None and self.contrast != "background"
@@ -210,13 +196,9 @@ class Options:
             "--normalize needs a --threshold between 0 and 1": (
                 self.normalize and not 0 < self.threshold < 1
             ),
-            "--threshold must be positive when the score is an absolute value": (
-                self.direction == "both" and self.threshold <= 0 and not peak
-            ),
         }
-        for message, present in conflicts.items():
-            if present:
-                raise OptionError(message)
+        refuse(conflicts)
+        return self
 
 
 SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields(Options)}
@@ -237,6 +219,13 @@ def naming_options(
         return function
 
     return decorate
+
+
+def refuse(conflicts: Mapping[str, object]) -> None:
+    """Raise the first message whose condition holds."""
+    for message, present in conflicts.items():
+        if present:
+            raise OptionError(message)
 
 
 def new_seed() -> int:

@@ -4,7 +4,8 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
-from onnx_si.records.options import Settings
+from onnx_si.base.notices import Notice, codes
+from onnx_si.records.settings import Settings
 from onnx_si.stats.rates import Rate, Rejections
 
 # Each p-value's name, and its key in a result.
@@ -36,18 +37,31 @@ class Calibration:
     pvalues: dict[str, list[float]] = field(repr=False)
     conformal_fits: bool | None = None
     groups: int | None = None
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        """The values that `--json` prints."""
+        return dataclasses.asdict(self) | {"warning_codes": codes(self.warnings)}
 
 
 class Performance(TypedDict):
-    """Shares of all the normal and of all the anomalous images. `located` needs true masks."""
+    """Shares of all the normal and of all the anomalous images. `located` needs true masks.
+
+    `false_rejections` is a share of the normal images that were tested, which is what the level
+    speaks of. A selective test tests only those with a region.
+    """
 
     false_alarms: Rate
+    false_rejections: Rate | None
     detections: Rate
     located: Rate | None
+
+
+class GroupRates(TypedDict):
+    """Shares of whole groups. `detections` needs the anomalous images' groups."""
+
+    false_alarms: Rate
+    detections: Rate | None
 
 
 @dataclass(frozen=True)
@@ -55,7 +69,7 @@ class Evaluation:
     """`methods` also has "score": the model's largest score, cut where these normal images say.
 
     `pvalues` holds each method's values on the "normal" and the "anomalous" images, with 1 for an
-    image that it did not test. `limit` is "model", "test" or None.
+    image that it did not test. `limit` is "model", "test", "profile" or None.
     """
 
     normal: int
@@ -66,13 +80,15 @@ class Evaluation:
     limit: str | None
     verdict: str
     errors: list[str]
-    warnings: list[str]
+    warnings: list[Notice]
     settings: Settings
     pvalues: dict[str, dict[str, list[float]]] = field(repr=False)
+    groups: GroupRates | None = None
 
     @staticmethod
     def label(method: str) -> str:
         return {"naive": "naive (invalid)", "score": "score alone"}.get(method, method)
 
     def to_dict(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        """The values that `--json` prints."""
+        return dataclasses.asdict(self) | {"warning_codes": codes(self.warnings)}

@@ -1,158 +1,41 @@
 """The scan: how far each window of an image stands out from the same window of normal images."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from onnx_si.base.layout import Shape, any_channel
-from onnx_si.stats.conformal import Ranking
-
-# The share of a window's variance that is taken from the average over all places: for the
-# residual, for the image, and for their core. The later ones vary more by chance than by place.
-POOLED = (0.2, 0.6, 0.9)
+from onnx_si.scan import findings, hiding
+from onnx_si.scan.findings import Excess, Map, Scale, Scanned
+from onnx_si.scan.layers import Deviations, Layer, uncentred
+from onnx_si.scan.neighbours import enlarged
+from onnx_si.stats.conformal import Ranking, Standardisation
 
 # A window this many standard deviations out, or less, is as plain as can be.
-PLAIN = 0.1
-
-# Variation below this share of the images' size is float32's rounding.
-ROUNDING = 1e-5
-
-# With no image to learn from, the scale is arbitrary. This one keeps any window above `PLAIN`.
-UNLEARNT = 1e12
+PLAIN = 1.0
 
 
-def usual_sizes(grid: Shape) -> tuple[int, ...]:
-    """1, 3, 9, and further powers of three up to a quarter of the longest side."""
-    return tuple(3**k for k in range(6) if k < 3 or 3**k <= max(grid[1:]) / 4)
+class Scanner(Protocol):
+    """What a profile needs for the conformal p-value.
 
-
-@dataclass(frozen=True)
-class Sample:
-    """What is scanned: `layers` of (channels, *spatial), of which only the `mask` counts."""
-
-    layers: np.ndarray
-    mask: np.ndarray | None
-
-    @classmethod
-    def of(
-        cls, image: np.ndarray, output: np.ndarray, score: str, mask: np.ndarray | None
-    ) -> "Sample":
-        """The residual, and the image itself for what the model reconstructs too well."""
-        layers = [output] if score == "output" else [image - output, image]
-        if mask is not None and mask.shape != output.shape:
-            mask = any_channel(mask)
-        return cls(np.array(layers, np.float32), mask)
-
-
-@dataclass(frozen=True)
-class Scanned:
-    """`peak` is the strongest window's centre. `mask` marks those of all that pass the level."""
-
-    pvalue: float
-    statistic: float
-    peak: Shape
-    window: int
-    mask: np.ndarray
-    normal: np.ndarray
-
-
-@dataclass(frozen=True)
-class Windows:
-    """Window averages in standard deviations.
-
-    `centres` is the normal images' mean of each layer. `weights` is one over the standard
-    deviation, as (sizes, layers and their core, channels, *spatial).
+    `is_map` says that the model's output is a score, and no reconstruction. `mask` is the one that
+    all normal images had; with `own_masks`, each had its own.
     """
 
-    sizes: tuple[int, ...]
-    centres: np.ndarray
-    weights: np.ndarray
+    @property
+    def is_map(self) -> bool: ...
+    @property
+    def mask(self) -> np.ndarray | None: ...
+    @property
+    def own_masks(self) -> bool: ...
 
-    @classmethod
-    def learnt(cls, sizes: tuple[int, ...], samples: Sequence[Sample], like: Sample) -> "Windows":
-        layers, *grid = like.layers.shape
-        weights = np.zeros((len(sizes), layers + 1, *grid), np.float32)
-        if not samples:
-            weights[:, 0] = UNLEARNT
-            return cls(sizes, np.zeros_like(like.layers), weights)
-        counts, total, size = np.zeros(grid), np.zeros(like.layers.shape), 0.0
-        for sample in samples:
-            inside = 1 if sample.mask is None else sample.mask
-            counts += inside
-            total += sample.layers * inside
-            size = max(size, float(np.abs(sample.layers).max()))
-        spatial = tuple(range(-len(grid) + 1, 0))
+    def ranking(self, direction: str) -> Ranking:
+        """The normal images' statistics."""
 
-        def mean(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """At each place, and over all places, which also serves where no image has a say."""
-            pooled = sums.sum(spatial, keepdims=True) / counts.sum(spatial, keepdims=True).clip(1)
-            return np.where(counts > 0, sums / counts.clip(1), pooled), pooled
-
-        plain = cls(sizes, mean(total)[0].astype(np.float32), weights + 1)
-        squares = np.zeros(weights.shape)
-        for sample in samples:
-            squares += np.square(plain(sample), dtype=np.float64)
-        local, pooled = mean(squares)
-        share = np.reshape([*POOLED[:layers], POOLED[-1]], (-1, *[1] * len(grid)))
-        deviation = np.sqrt((1 - share) * local + share * pooled)
-        weights[...] = 1 / np.maximum(deviation, ROUNDING * size or 1.0)
-        return cls(sizes, plain.centres, weights)
-
-    def __call__(self, sample: Sample) -> np.ndarray:
-        from scipy.ndimage import uniform_filter1d
-
-        layers = sample.layers - self.centres
-        if sample.mask is not None:
-            layers *= sample.mask
-        layers = np.concatenate([layers, _core(layers.sum(axis=0))[None]])
-        averages = np.empty_like(self.weights)
-        for size, average in zip(self.sizes, averages):
-            average[...] = layers
-            for axis in range(2, layers.ndim) if size > 1 else ():
-                uniform_filter1d(average, size, axis, average, "constant")
-        averages *= self.weights
-        if sample.mask is not None:
-            averages *= sample.mask
-        return averages
-
-
-def features(averages: np.ndarray) -> np.ndarray:
-    """The logarithm of the brightest window of each size and layer, and then of the darkest."""
-    rows = averages.reshape(math.prod(averages.shape[:2]), -1)
-    extremes = np.concatenate([rows.max(axis=1), -rows.min(axis=1)], dtype=np.float64)
-    return np.log(np.clip(extremes, PLAIN, np.finfo(np.float32).max))
-
-
-def _core(values: np.ndarray) -> np.ndarray:
-    """What each pixel shares with all its neighbours. Blobs keep it; edges and specks do not."""
-    both = np.stack([values, -values])
-    for axis in range(2, both.ndim):
-        before = both.swapaxes(0, axis)
-        after = before.copy("K")
-        np.minimum(after[1:], before[:-1], out=after[1:])
-        np.minimum(after[:-1], before[1:], out=after[:-1])
-        both = after.swapaxes(0, axis)
-    return np.subtract(*np.maximum(both, 0))
-
-
-@dataclass(frozen=True)
-class Scan:
-    """All that `fit` learns for the conformal p-value.
-
-    `mask` is the one that all its images had. With `own_masks`, each had its own.
-    """
-
-    windows: Windows
-    ranking: Ranking
-    score: str
-    mask: np.ndarray | None = None
-    own_masks: bool = False
-
-    def takes(self, score: str | None) -> bool:
-        """Whether the model's output is what it was in the fit: a reconstruction, or a map."""
-        return (score == "output") == (self.score == "output")
+    def hidden(self, image: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+        """What the model is to be given for `image`. It is `image` itself if nothing is hidden."""
 
     def __call__(
         self,
@@ -162,29 +45,180 @@ class Scan:
         direction: str,
         alpha: float,
     ) -> Scanned:
-        """A `mask` that the normal images did not have only leaves windows out."""
-        sample = Sample.of(image, output, self.score, mask if self.own_masks else self.mask)
-        averages = self.windows(sample)
-        own = shown = features(averages)
-        if mask is not None and not self.own_masks:
-            averages *= mask if mask.shape == output.shape else any_channel(mask)
-            shown = features(averages)
-        count = len(own) // 2
-        used = np.repeat([direction != "darker", direction != "brighter"], count)
-        rank = self.ranking.rank(own, shown, used)
-        rows, best = averages.reshape(count, -1), int(rank.values.argmax())
-        peak = rows[best].argmax() if best < count else rows[best - count].argmin()
-        passing = np.zeros(rows.shape[1], bool)
-        if rank.pvalue <= alpha:
-            critical = self.ranking.critical(rank, alpha)
-            for i in np.flatnonzero(used & (shown > critical)):
-                passing |= (rows[i] if i < count else -rows[i - count]) > math.exp(critical[i])
-            passing[peak] = True
-        return Scanned(
-            rank.pvalue,
-            float(rank.values[best]),
-            tuple(map(int, np.unravel_index(peak, output.shape))),
-            self.windows.sizes[best % count // averages.shape[1]],
-            passing.reshape(output.shape),
-            rank.normal,
+        """`image` is from `hidden`, and `output` is the model's for that."""
+
+    def arrays(self) -> dict[str, np.ndarray | None]:
+        """What a profile stores of it."""
+
+
+def both_masks(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    return second if first is None else first if second is None else first & second
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Images and the model's outputs in float32, as (images, channels, *spatial), and any masks."""
+
+    images: np.ndarray
+    outputs: np.ndarray
+    masks: np.ndarray | None
+
+    def visible(self, layer: Layer, channels: int) -> np.ndarray | None:
+        """The masks, for a map of `layer` with so many channels."""
+        if self.masks is None:
+            return None
+        shared = channels != self.masks.shape[1]
+        return layer.visible(
+            any_channel(self.masks.swapaxes(0, 1)).swapaxes(0, 1) if shared else self.masks
+        )
+
+
+def cell_sizes(lengths: Shape, cells: Shape) -> Shape:
+    """A large map has one weight for each cell of so many pixels."""
+    return tuple(-(-length // count) for length, count in zip(lengths, cells))
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What the teaching images show: their means, their moments, and each layer's `weights`.
+
+    A weight is one over the standard deviation at its place.
+    """
+
+    is_map: bool
+    centres: dict[str, np.ndarray]
+    moments: dict[str, np.ndarray]
+    weights: dict[Layer, np.ndarray]
+
+    def deviations(self, samples: Samples) -> Deviations:
+        parts = uncentred(samples.images, samples.outputs, self.is_map)
+        return Deviations(parts, self.centres, self.moments)
+
+    def weights_of(self, layer: Layer, lengths: Shape) -> np.ndarray:
+        weights = self.weights[layer]
+        return enlarged(weights, cell_sizes(lengths, weights.shape[-len(lengths) :]), lengths)
+
+    def maps(self, layers: Sequence[Layer], samples: Samples) -> Iterator[np.ndarray]:
+        """Each layer in standard deviations, and zero where it is hidden."""
+        deviations, axes = self.deviations(samples), samples.images.ndim - 2
+        for layer in layers:
+            values = layer.kind.make(deviations, layer.size)
+            values = layer.finished(values * self.weights_of(layer, values.shape[-axes:]))
+            visible = samples.visible(layer, values.shape[1])
+            yield values if visible is None else values * visible
+
+    def features(self, layers: Sequence[Layer], samples: Samples) -> np.ndarray:
+        """A row for each image: the bright and the dark feature of each layer in turn."""
+        with np.errstate(all="ignore"):
+            return np.hstack([findings.features(m, PLAIN) for m in self.maps(layers, samples)])
+
+
+def sides(layers: Sequence[Layer], direction: str) -> np.ndarray:
+    """Which features count. A texture has no dark side, and one direction takes signed layers."""
+    if direction == "both":
+        return np.ravel([(True, layer.name != "texture") for layer in layers])
+    wanted = np.array([direction == "brighter", direction == "darker"])
+    return np.ravel([wanted & layer.kind.signed for layer in layers])
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One fixed statistic, and the ranked images' `features` and `groups`.
+
+    `excesses` is the logarithm of each one's largest window of the image itself, among the layers
+    `boxes`, if there was teaching. `usual` is what stands in for hidden pixels.
+    """
+
+    layers: tuple[Layer, ...]
+    boxes: tuple[Layer, ...]
+    baseline: Baseline
+    standardisation: Standardisation
+    features: np.ndarray
+    groups: np.ndarray
+    excesses: np.ndarray | None
+    usual: np.ndarray
+    mask: np.ndarray | None = None
+    own_masks: bool = False
+    _scales: dict[str, Scale] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def is_map(self) -> bool:
+        return self.baseline.is_map
+
+    def scale(self, direction: str) -> Scale:
+        if direction not in self._scales:
+            used = sides(self.layers, direction)
+            ranking = Ranking(self.standardisation.statistics(self.features, used), self.groups)
+            self._scales[direction] = Scale(self.standardisation, used, PLAIN, ranking)
+        return self._scales[direction]
+
+    def ranking(self, direction: str) -> Ranking:
+        return self.scale(direction).ranking
+
+    def hidden(self, image: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+        visible = both_masks(self.mask, mask)
+        return image if visible is None else hiding.filled(image, visible, self.usual)
+
+    def __call__(
+        self,
+        image: np.ndarray,
+        output: np.ndarray,
+        mask: np.ndarray | None,
+        direction: str,
+        alpha: float,
+    ) -> Scanned:
+        visible, baseline = both_masks(self.mask, mask), self.baseline
+
+        def excess() -> Excess:
+            weights = ((box.size, baseline.weights_of(box, image.shape[1:])) for box in self.boxes)
+            ranking = None if self.excesses is None else Ranking(self.excesses, self.groups)
+            return Excess(image - baseline.centres["image"], visible, weights, ranking)
+
+        with np.errstate(all="ignore"):
+            shown, made = (values[None].astype(np.float32) for values in (image, output))
+            samples = Samples(shown, made, None if visible is None else visible[None])
+            values = baseline.maps(self.layers, samples)
+            maps = (
+                Map(v[0], x.window, x.stride, x.name in ("lines", "texture"))
+                for x, v in zip(self.layers, values)
+            )
+            return self.scale(direction).scanned(maps, output.shape, alpha, excess)
+
+    def arrays(self) -> dict[str, np.ndarray | None]:
+        baseline, masked = self.baseline, self.own_masks or self.mask is not None
+        return {
+            **{f"centre {name}": values for name, values in baseline.centres.items()},
+            **{f"moment {name}": values for name, values in baseline.moments.items()},
+            **{f"weights {layer}": values for layer, values in baseline.weights.items()},
+            "standardisation": np.array([self.standardisation.centre, self.standardisation.spread]),
+            "features": self.features,
+            "groups": self.groups,
+            "excesses": self.excesses,
+            "usual": self.usual if masked else None,
+            "mask": self.mask,
+        }
+
+    @classmethod
+    def stored(
+        cls, arrays: dict[str, np.ndarray], names: Sequence[str], is_map: bool, own_masks: bool
+    ) -> "Scan":
+        """The inverse of `arrays`. `names` are its layers'."""
+
+        def part(kind: str) -> dict[str, np.ndarray]:
+            own = [name for name in arrays if name.startswith(f"{kind} ")]
+            return {name.split(" ", 1)[1]: np.asarray(arrays[name], np.float32) for name in own}
+
+        weights = {Layer.parse(name): values for name, values in part("weights").items()}
+        baseline = Baseline(is_map, part("centre"), part("moment"), weights)
+        return cls(
+            layers=tuple(map(Layer.parse, names)),
+            boxes=tuple(sorted((x for x in weights if x.name == "image"), key=lambda x: x.size)),
+            baseline=baseline,
+            standardisation=Standardisation(*arrays["standardisation"]),
+            features=arrays["features"],
+            groups=arrays["groups"],
+            excesses=arrays.get("excesses"),
+            usual=arrays.get("usual", baseline.centres["image"]),
+            mask=arrays["mask"] != 0 if "mask" in arrays else None,
+            own_masks=own_masks,
         )

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from onnx_si.base.errors import LimitError, ModelError, VerificationError
+from onnx_si.base.notices import Notice
 from onnx_si.search.event import Event
 from onnx_si.search.probes import Prober
 from onnx_si.search.survey import Survey
@@ -23,9 +24,10 @@ STEP_UNITS = 8000
 # Widening stops this many standard errors out, or after this many more points or pieces.
 FARTHEST, WIDENING_WORK = 1e6, 4000
 
-UNWIDENED = (
+UNWIDENED = Notice(
+    "interval_not_widened",
     "the search could not be widened to the ends of the confidence interval: the model is not "
-    "finite, or too rough, that far out; the p-value stands, but the interval's ends may be off"
+    "finite, or too rough, that far out; the p-value stands, but the interval's ends may be off",
 )
 
 # If the image lies in a dropped cell, those are surveyed again, with each first cell in so many
@@ -47,6 +49,7 @@ class Search(ABC):
     """One search along one line, within `bounds`.
 
     `piece` is the stretch around the observed z where nothing bends, if the method can tell.
+    `cut_short` says that the model did not let it be widened.
     """
 
     def __init__(self, track: Track, bounds: Interval) -> None:
@@ -54,7 +57,7 @@ class Search(ABC):
         self.bounds, self.survey = bounds, Survey(track)
         self.piece: Interval | None = None
         self.fallback = False
-        self.warnings: list[str] = []
+        self.cut_short = False
 
     def truncation(self, observed: float, span: Interval) -> IntervalSet:
         """The set within `span`. If a guided search drops `observed`, the part that it dropped."""
@@ -70,7 +73,7 @@ class Search(ABC):
         (low, high), before = track.span, IntervalSet.of([track.span])
         low = min(low, max(span[0], self.bounds[0], null - far))
         high = max(high, min(span[1], self.bounds[1], null + far))
-        if self.fallback or self.warnings or (low, high) == track.span:
+        if self.fallback or self.cut_short or (low, high) == track.span:
             return IntervalSet()
         done = max(self.work.pieces, self.work.survey_points)
         track.span, track.most, track.progress = (low, high), done + WIDENING_WORK, None
@@ -79,7 +82,7 @@ class Search(ABC):
         except VerificationError:
             raise
         except (LimitError, ModelError):
-            self.warnings.append(UNWIDENED)
+            self.cut_short = True
             return IntervalSet()
 
     @cached_property

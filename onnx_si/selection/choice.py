@@ -7,6 +7,7 @@ import numpy as np
 
 from onnx_si.base.layout import any_channel
 from onnx_si.graph.program import Program
+from onnx_si.records.options import Options
 from onnx_si.search.event import Event
 from onnx_si.selection.filters import Filter
 
@@ -31,6 +32,10 @@ class Rule(Protocol):
     """`open_ended` says that its truncation sets often have no end."""
 
     open_ended: ClassVar[bool]
+
+    @classmethod
+    def of(cls, options: Options, detail: str | None) -> "Rule":
+        """From the options, and whatever follows the colon in `--select`."""
 
     def filters(self, axes: int) -> list[tuple[Filter, float]]:
         """The filter and the gain of each score map, for images of so many spatial axes."""

@@ -8,23 +8,23 @@ from onnx_si.base.errors import OptionError
 from onnx_si.graph.network import Network
 from onnx_si.graph.runtime import TOLERANCE, largest
 from onnx_si.records.options import Options
-from onnx_si.selection import peak
 from onnx_si.selection.choice import Choice, Rule
-from onnx_si.selection.filters import Filter, window_sizes
+from onnx_si.selection.peak import Peak
 from onnx_si.selection.region import Region
 from onnx_si.selection.score import is_absolute, score_program
 
+# What `--select` can name.
+SELECTIONS: dict[str, type[Rule]] = {
+    "region": Region,
+    "peak": Peak,
+}
+
 
 def rule_of(options: Options) -> Rule:
-    assert options.select is not None and options.threshold is not None
-    kind, colon, sizes = options.select.partition(":")
-    if kind == "peak":
-        windows = window_sizes(sizes if colon else peak.SIZES, f"--select {options.select}")
-        return peak.Peak(windows, options.threshold, is_absolute(options))
-    if options.select != "region":
-        raise OptionError(f"--select {options.select}: expected region, peak or peak:K1,K2,...")
-    smoothing = Filter.parse(options.filter or "")
-    return Region(smoothing, options.threshold, is_absolute(options), bool(options.normalize))
+    kind, colon, detail = options.select.partition(":")
+    if kind not in SELECTIONS:
+        raise OptionError(f"--select {options.select}: expected {' or '.join(SELECTIONS)}")
+    return SELECTIONS[kind].of(options, detail if colon else None)
 
 
 @dataclass(frozen=True)

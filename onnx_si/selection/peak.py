@@ -9,9 +9,11 @@ import numpy as np
 from onnx_si.graph.program import Program
 from onnx_si.ops import Array
 from onnx_si.ops.conditions import BELOW, Conditions
+from onnx_si.records.options import Options, refuse
 from onnx_si.search.event import Event
 from onnx_si.selection.choice import Choice, watched_in
-from onnx_si.selection.filters import Filter
+from onnx_si.selection.filters import Filter, window_sizes
+from onnx_si.selection.score import is_absolute
 
 SIZES = "3,5,7"
 
@@ -38,6 +40,20 @@ class Peak:
     threshold: float
     absolute: bool
     open_ended: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, options: Options, detail: str | None) -> "Peak":
+        refuse(
+            {
+                "--select peak averages over its own windows; leave out --filter": options.filter,
+                "--select peak takes the highest score, which --normalize makes 1; keep one": (
+                    options.normalize
+                ),
+                "--select peak tests one window; leave out --per-component": options.per_component,
+            }
+        )
+        sizes = window_sizes(SIZES if detail is None else detail, f"--select {options.select}")
+        return cls(sizes, options.threshold, is_absolute(options))
 
     def filters(self, axes: int) -> list[tuple[Filter, float]]:
         """The gains give white noise one variance in windows of every size."""

@@ -9,9 +9,11 @@ import numpy as np
 from onnx_si.graph.program import Program
 from onnx_si.ops import Array
 from onnx_si.ops.conditions import ABOVE, BELOW, Conditions
+from onnx_si.records.options import Options, refuse
 from onnx_si.search.event import Event
 from onnx_si.selection.choice import Choice, watched_in
 from onnx_si.selection.filters import Filter
+from onnx_si.selection.score import is_absolute
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,19 @@ class Region:
     absolute: bool
     normalize: bool
     open_ended: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, options: Options, detail: str | None) -> "Region":
+        refuse(
+            {
+                f"--select {options.select}: region takes no sizes": detail is not None,
+                "--threshold must be positive when the score is an absolute value": (
+                    options.direction == "both" and options.threshold <= 0
+                ),
+            }
+        )
+        smoothing = Filter.parse(options.filter or "")
+        return cls(smoothing, options.threshold, is_absolute(options), options.normalize)
 
     def filters(self, axes: int) -> list[tuple[Filter, float]]:
         return [(self.smoothing, 1.0)]

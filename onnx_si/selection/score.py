@@ -35,7 +35,6 @@ def score_program(
         name = builder.node("Reshape", builder.node("ReduceSum", name, [1]), [-1])
     if options.normalize:
         # (s - min) / (max - min) >= t is s - (1 - t) min - t max >= 0: piecewise linear.
-        assert options.threshold is not None
         low = builder.node("Mul", builder.node("ReduceMin", name), 1 - options.threshold)
         high = builder.node("Mul", builder.node("ReduceMax", name), options.threshold)
         name = builder.node("Sub", name, builder.node("Add", low, high))

@@ -7,8 +7,14 @@ import numpy as np
 # Differences are cut off at this many times their median size, so that edges barely count.
 CUT_OFF = 3.5
 
+# A window stands out at this many times the median size of windows: four standard deviations.
+SPOT = 6.0
+
+# Standard errors by which an estimate is sure, and by which a second one confirms it.
+SURE, CONFIRMED = 5.0, 3.5
+
 # No estimate uses many more pixels than this.
-ENOUGH = 2**12
+ENOUGH = 2**16
 
 
 def apparent_sigma(image: np.ndarray) -> float | None:
@@ -45,3 +51,32 @@ def apparent_correlation(image: np.ndarray) -> tuple[float, float]:
         square.partition(middle := len(square) // 2)
         squares.append(float(np.minimum(square, CUT_OFF**2 * square[middle]).sum()) / len(square))
     return min(squares[1] / squares[0] - 1, 0.95), math.sqrt(3 / len(square))
+
+
+def sure_correlation(residual: np.ndarray) -> tuple[float, float]:
+    """The least that neighbours correlate by, as far as the evidence goes, and the estimate.
+
+    Spots that stand out are left out. What remains of a broad signal raises the plain correlation,
+    which is precise, but hardly the estimate from differences, so both must show it.
+    """
+    from scipy import ndimage
+
+    axes = tuple(range(1, residual.ndim))
+    residual = residual[:, *[slice(round(ENOUGH ** (1 / len(axes))))] * len(axes)]
+    centred = residual - np.median(residual, axis=axes, keepdims=True)
+    means = np.abs(ndimage.uniform_filter(centred, 3, axes=axes))
+    spots = ndimage.maximum_filter(means > SPOT * np.median(means), 3, axes=axes)
+    most = 1.5 * CUT_OFF * float(np.median(np.abs(centred)))
+    values = np.where(spots, np.nan, centred.clip(-most, most))
+    sums = np.zeros((2, 2))
+    for rows in (values.swapaxes(0, axis) for axis in axes):
+        for lag in 1, 2:
+            squares = (rows[lag:] - rows[:-lag]) ** 2
+            sums[lag - 1] += np.nansum(squares), np.count_nonzero(squares >= 0)
+    if not (sums > (0, 32)).all():
+        return -1.0, 0.0
+    (near, far), error = sums[:, 0] / sums[:, 1], 1 / math.sqrt(sums[1, 1])
+    plain, by_steps = 1 - near / (2 * float(np.nanvar(values))), far / near - 1
+    return min(plain - SURE * error, by_steps - CONFIRMED * math.sqrt(2) * error), min(
+        plain, by_steps
+    )

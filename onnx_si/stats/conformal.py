@@ -1,119 +1,122 @@
-"""The rank of an image among normal ones, by the largest of its several features."""
+"""Conformal p-values: the rank of a statistic among those of normal images."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-
-# Features are put on one footing: their median becomes 0, and this quantile 1.
-UPPER = 0.95
-
-# A feature is a logarithm. One that varies less than this among the images tells nothing.
-LEAST_SPREAD = 0.02
+from scipy.special import betaincinv, ndtri
 
 # Statistics this close are tied. float32 may round one image differently on another machine.
 TIE = 1e-3
 
-# Of the normal images, at most this share and this many teach the scan. The rest are ranked.
-TEACHING_SHARE, MOST_TEACHING, FEWEST_TEACHING = 1 / 3, 100, 3
+# Of the groups, at most this share and this many teach the scan. The rest are ranked.
+TEACHING_SHARE, MOST_TEACHING = 1 / 3, 150
 
-# The share of the normal images in which a group's extreme ones are counted.
-EXTREME = 0.1
+# Fewer images than this teach nothing. With fewer ranked groups, no p-value reaches 0.05.
+FEWEST_TEACHING, FEWEST_RANKED = 3, 19
 
-# With fewer ranked images, no p-value reaches 0.05.
-FEWEST_RANKED = 19
+# A feature's spread is the distance from its median to its 0.95 quantile. That is estimated from
+# these quantiles, as for a normal law.
+UPPER = np.linspace(0.85, 0.97, 9)
+
+# Spreads are drawn toward their median by this share, and toward the usual one of real images as
+# if so many further images had shown it.
+TOWARD_MEDIAN, USUAL_SPREAD, PRIOR_IMAGES = 0.2, 0.45, 2
 
 
 @dataclass(frozen=True)
-class Rank:
-    """`values` holds the image's features on their footing, and `normal` the others' statistics."""
+class Standardisation:
+    """Puts an image's features on one scale. Its statistic is then the largest."""
 
-    pvalue: float
-    values: np.ndarray
-    normal: np.ndarray
     centre: np.ndarray
     spread: np.ndarray
+
+    @classmethod
+    def of(cls, features: np.ndarray, used: np.ndarray) -> "Standardisation":
+        """From a row of `features` for each teaching image. Only those `used` ever count."""
+        if not len(features):
+            return cls(np.zeros(features.shape[1]), np.ones(features.shape[1]))
+        centre = np.median(features, axis=0)
+        upper = np.quantile(features, UPPER, axis=0).mean(axis=0)
+        spread = (upper - centre) * ndtri(0.95) / ndtri(UPPER).mean()
+        spread += TOWARD_MEDIAN * (np.median(spread[used]) - spread)
+        spread += PRIOR_IMAGES / (PRIOR_IMAGES + len(features)) * (USUAL_SPREAD - spread)
+        return cls(centre, spread)
+
+    def statistics(self, features: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Of each row, by the features `used`."""
+        return ((features - self.centre) / self.spread).max(axis=-1, where=used, initial=-np.inf)
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """`features` has a row for each normal image. The tested image counts as `weight` of them."""
+    """The `statistics` of normal images, and each one's group, numbered from 0.
 
-    features: np.ndarray
-    weight: float = 1.0
+    Each group has the weight 1, which its images share (hierarchical conformal prediction, by Lee,
+    Barber and Willett). The tested image has `own_weight`, which is 1 but in a version 2 profile.
+    """
+
+    statistics: np.ndarray
+    groups: np.ndarray
+    own_weight: float = 1.0
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.groups)
 
     @property
     def least(self) -> float:
         """The smallest p-value that it can give."""
-        return self.weight / (self.weight + len(self.features))
+        return self.own_weight / (self.own_weight + len(self.sizes))
 
     @cached_property
-    def _sorted(self) -> np.ndarray:
-        ends = np.full((1, self.features.shape[1]), np.inf)
-        return np.concatenate([-ends, np.sort(self.features, axis=0), ends])
+    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The statistics in rising order, and the p-value below each and above the last."""
+        order = np.argsort(self.statistics)
+        above = np.append(np.cumsum(1 / self.sizes[self.groups[order]][::-1])[::-1], 0.0)
+        total = self.own_weight + len(self.sizes)
+        return self.statistics[order] + TIE, (self.own_weight + above.round(9)) / total
 
-    def rank(self, own: np.ndarray, shown: np.ndarray, used: np.ndarray) -> Rank:
-        """The footing comes from the normal images and `own` together, so it treats all alike.
+    def pvalue(self, statistic: float) -> float:
+        edges, pvalues = self._steps
+        return float(pvalues[edges.searchsorted(statistic)])
 
-        `shown` is `own`, or less where some windows are left out: that can only raise the p-value.
-        Only the features `used` count.
+    def critical(self, alpha: float) -> float:
+        """The value above which a statistic has a p-value of at most `alpha`."""
+        edges, pvalues = self._steps
+        return float(np.append(edges, math.inf)[np.count_nonzero(pvalues > alpha) - 1])
+
+    def of_group(self, statistics: list[float]) -> float:
+        """The p-value of a whole group, from the statistics of its images.
+
+        The largest of many is larger by chance alone, so a group that is larger than any normal
+        one gets Bonferroni's correction of its least p-value.
         """
+        if len(statistics) > self.sizes.max():
+            return min(len(statistics) * self.pvalue(max(statistics)), 1.0)
+        return self._maxima.pvalue(max(statistics))
 
-        count, copies = len(self.features), round(2 * self.weight - 1)
-
-        def quantile(share: float) -> np.ndarray:
-            """Of the normal images and `copies` of this one: as many as its group would have."""
-            place = int(share * (count + copies - 1)) + 1
-            return np.clip(
-                own, self._sorted[max(place - copies, 0)], self._sorted[min(place, count + 1)]
-            )
-
-        centre = quantile(0.5)
-        spread = np.maximum(quantile(UPPER) - centre, LEAST_SPREAD)
-        normal = ((self.features - centre) / spread).max(axis=1, where=used, initial=-np.inf)
-        values = np.where(used, (shown - centre) / spread, -np.inf)
-        above = np.count_nonzero(normal + TIE >= values.max())
-        return Rank(float(self._pvalue(above)), values, normal, centre, spread)
-
-    def critical(self, rank: Rank, alpha: float) -> np.ndarray:
-        """The value above which each feature alone would give a p-value of at most `alpha`."""
-        allowed = np.count_nonzero(self._pvalue(np.arange(len(rank.normal))) <= alpha)
-        level = np.sort(rank.normal)[-allowed] + TIE if allowed else math.inf
-        return rank.centre + level * rank.spread
-
-    def _pvalue(self, above: Any) -> Any:
-        return (self.weight + above) / (self.weight + len(self.features))
+    @cached_property
+    def _maxima(self) -> "Ranking":
+        largest = np.full(len(self.sizes), -np.inf)
+        np.maximum.at(largest, self.groups, self.statistics)
+        return Ranking(largest, np.arange(len(largest)), self.own_weight)
 
 
-def teaching_images(groups: np.ndarray) -> np.ndarray:
-    """Marks the images that teach the scan: whole groups, drawn without a look at the images."""
-    room = min(int(TEACHING_SHARE * len(groups)), MOST_TEACHING, len(groups) - FEWEST_RANKED)
+def false_alarm_bound(ranked: int, alpha: float = 0.05, confidence: float = 0.9) -> float:
+    """What one profile's rate of false alarms stays under. That rate has a beta law."""
+    flagging = math.floor(alpha * (ranked + 1) + 1e-9)
+    return float(betaincinv(flagging, ranked + 1 - flagging, confidence)) if flagging else 0.0
+
+
+def teaching_groups(count: int) -> np.ndarray:
+    """Those of `count` groups that teach the scan, drawn without a look at their images."""
+    room = max(min(int(TEACHING_SHARE * count), MOST_TEACHING, count - FEWEST_RANKED), 0)
     # 38 ranked images give the level 0.05 as 1 / 39, and one more gives it as 2 / 40.
-    short = (room - len(groups) - 1) % (FEWEST_RANKED + 1)
+    short = (room - count - 1) % (FEWEST_RANKED + 1)
     if 2 * short <= min(room - FEWEST_TEACHING, FEWEST_RANKED):
         room -= short
-    sizes, taken = np.bincount(groups), []
-    for group in np.random.default_rng(0).permutation(len(sizes)):
-        if sizes[group] <= room:
-            taken.append(group)
-            room -= sizes[group]
-    teaching = np.isin(groups, taken)
-    return teaching & (teaching.sum() >= FEWEST_TEACHING)
-
-
-def own_weight(features: np.ndarray, groups: np.ndarray) -> float:
-    """What a tested image counts as, beside normal images of these `groups`.
-
-    The others of its own group are missing among them, and are the likeliest to be as extreme as
-    it is. So it counts as the images that an extreme image's group has in the top tenth, beyond
-    chance. If a group's images were copies, half of the others would rank above it: that is the
-    most.
-    """
-    middle = np.median(features, axis=0)
-    statistics = Ranking(features).rank(middle, middle, np.ones(len(middle), bool)).normal
-    top = groups[statistics >= np.quantile(statistics, 1 - EXTREME)]
-    size = float(np.bincount(groups)[groups].mean())
-    together = float(np.bincount(top)[top].mean()) - EXTREME * (size - 1)
-    return float(np.clip(together, 1, (1 + size) / 2))
+    elif (spare := FEWEST_RANKED + 1 - short) <= room / 2:
+        room += spare
+    return np.random.default_rng(0).permutation(count)[:room]

@@ -1,15 +1,20 @@
 """Shares of images with their uncertainty, and whether a test rejects more than it should."""
 
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import Literal, TypedDict
 
 import numpy as np
+from scipy.special import bdtrc, betaincinv, betaln
 
 # The far tail is checked at these shares of the level.
 TAIL = (1e-1, 1e-2, 1e-3, 1e-4)
 
 # A valid test is said to reject too much, by each check, in no more than this share of runs.
 FALSE_ALARM = 0.005
+
+# A batch is unlike the normal images if over half of its p-values lie within this of 0, or most of
+# them within this of 1, and chance would do that less often than UNLIKELY.
+EXTREME, MOST, UNLIKELY = 0.2, 0.75, 1e-3
 
 # Fewer rejections than these say little of how they cluster.
 FEW = 3
@@ -66,8 +71,6 @@ def _effective(pvalues: np.ndarray, alpha: float, groups: np.ndarray | None) -> 
 
 def rate(pvalues: np.ndarray, alpha: float, groups: np.ndarray | None = None) -> Rate:
     """The share at most `alpha`, with Clopper and Pearson's interval at the effective count."""
-    from scipy.special import betaincinv
-
     hits = pvalues <= alpha
     size, share = _effective(pvalues, alpha, groups), float(hits.mean())
     yes, no = share * size, (1 - share) * size
@@ -76,37 +79,79 @@ def rate(pvalues: np.ndarray, alpha: float, groups: np.ndarray | None = None) ->
     return Rate(count=int(hits.sum()), of=len(hits), rate=share, low=low, high=high)
 
 
+def _at_least(
+    count: float, among: float, level: float, ranked: int | None, worth: float = 1.0
+) -> float:
+    """The chance that a valid test rejects `count` or more of `among` independent images.
+
+    P-values that are ranks share their `ranked` normal images, each of this `worth`, so their count
+    is beta-binomial. scipy.stats has these laws, but importing it takes longer than a small batch.
+    """
+    count, among = round(count), max(round(among), 1)
+    if ranked is None or not count:
+        return float(bdtrc(count - 1, among, level))
+    if not (ranks := np.floor(level * (ranked + 1) + 1e-9)):
+        return 1.0
+    a, b, k = ranks * worth, (ranked + 1 - ranks) * worth, np.arange(count, among + 1)
+    logs = betaln(k + a, among - k + b) - betaln(a, b) - betaln(k + 1, among - k + 1)
+    return float(min(np.exp(logs).sum() / (among + 1), 1.0))
+
+
+def excess_pvalues(
+    values: np.ndarray, alpha: float, groups: np.ndarray | None, ranked: int | None = None
+) -> tuple[float, float]:
+    """The evidence that too many of the p-values are at most `alpha`, and that too many are
+    tiny."""
+    size = _effective(values, alpha, groups)
+    worth = size / len(values)
+
+    def far(level: float) -> float:
+        """One group's images may all be extreme for one cause, so they count once."""
+        hits = values <= level
+        count = hits.sum() if groups is None else len(set(groups[hits]))
+        return _at_least(count, len(values), level, ranked, worth)
+
+    tail = min(len(TAIL) * min(far(alpha * part) for part in TAIL), 1.0)
+    return _at_least(np.mean(values <= alpha) * size, size, alpha, ranked, worth), tail
+
+
+def most_by_chance(found: Rejections, alpha: float, ranked: int | None) -> float:
+    """The largest rate that would not have counted as too many."""
+    size = found["effective"]
+    counts = range(int(alpha * size), round(size) + 1)
+    worth = size / found["tested"]
+    passed = (k for k in counts if _at_least(k + 1, size, alpha, ranked, worth) < FALSE_ALARM)
+    return min(next(passed, size) / size, 1.0)
+
+
+def shift(
+    pvalues: Sequence[float], groups: np.ndarray | None, ranked: int
+) -> Literal["low", "high"] | None:
+    """Whether conformal p-values as a whole lie far from those of normal images, and which way."""
+    values = np.array(pvalues)
+    size = effective_count(values, groups)
+    small, large = np.mean(values <= EXTREME), np.mean(values > 1 - EXTREME)
+    if small > 0.5 and _at_least(small * size, size, EXTREME, ranked) < UNLIKELY:
+        return "low"
+    # A rank can be as large as 1, which makes the top fifth a step wider.
+    top = min(EXTREME + 1 / (ranked + 1), 0.9)
+    return (
+        "high" if large > MOST and _at_least(large * size, size, top, ranked) < UNLIKELY else None
+    )
+
+
 def rejections(
     pvalues: Sequence[float],
     alpha: float,
     groups: np.ndarray | None = None,
     ranked_among: int | None = None,
 ) -> Rejections:
-    """`ranked_among` is the number of normal images, if the p-values are ranks among them.
-
-    Those p-values share the normal images, so their count under a level is beta-binomial.
-    """
+    """`ranked_among` is the number of normal images or groups, if the p-values are ranks."""
     from scipy import stats
 
     values = np.array(pvalues)
-    found, size = rate(values, alpha, groups), _effective(values, alpha, groups)
-    share = size / len(values)
-
-    def excess(count: float, among: float, level: float) -> float:
-        count, among = round(count), max(round(among), 1)
-        if ranked_among is None:
-            return float(stats.binom.sf(count - 1, among, level))
-        ranks = np.floor(level * (ranked_among + 1) + 1e-9)
-        law = stats.betabinom(among, ranks * share, (ranked_among + 1 - ranks) * share)
-        return float(law.sf(count - 1)) if ranks else 1.0
-
-    def far(level: float) -> float:
-        """One group's images may all be extreme for one cause, so they count once."""
-        hits = values <= level
-        count = hits.sum() if groups is None else len(set(groups[hits]))
-        return excess(count, len(values), level)
-
-    worth = effective_count(values, groups)
+    found, worth = rate(values, alpha, groups), effective_count(values, groups)
+    excess, tail = excess_pvalues(values, alpha, groups, ranked_among)
     if ranked_among is not None:
         worth = 1 / (1 / worth + len(values) / worth / ranked_among)
     steps = 0.0 if ranked_among is None else 1 / (ranked_among + 1)
@@ -117,8 +162,8 @@ def rejections(
         rate=found["rate"],
         rate_low=found["low"],
         rate_high=found["high"],
-        effective=size,
-        excess_pvalue=excess(found["rate"] * size, size, alpha),
-        tail_pvalue=min(len(TAIL) * min(far(alpha * part) for part in TAIL), 1.0),
+        effective=_effective(values, alpha, groups),
+        excess_pvalue=excess,
+        tail_pvalue=tail,
         uniformity_pvalue=float(stats.kstwo.sf(distance, max(round(worth), 1))),
     )

@@ -5,8 +5,8 @@ import warnings
 
 from matplotlib.figure import Figure
 
-REGION, KEPT, NEUTRAL = "#d55e00", "#0072b2", "#777777"
-ANOMALY = "#e6007e"
+from onnx_si.views.shapes import KEPT, NEUTRAL, REGION
+
 METHOD_COLOURS = {
     "conformal": "#000000",
     "selective": KEPT,

@@ -6,7 +6,8 @@ from scipy.stats import beta
 
 from onnx_si.base.words import counted
 from onnx_si.records.rates import Calibration, Evaluation
-from onnx_si.views.figures import METHOD_COLOURS, NEUTRAL
+from onnx_si.views.figures import METHOD_COLOURS
+from onnx_si.views.shapes import NEUTRAL
 
 
 def qq_plot(found: Calibration) -> Figure:
@@ -47,10 +48,18 @@ def qq_plot(found: Calibration) -> Figure:
 def evaluation_plot(found: Evaluation) -> Figure:
     figure = Figure(figsize=(10.5, 4.6), layout="constrained")
     bars, curves = figure.subplots(1, 2)
-    kinds = ["false alarms", "found", "found and located"]
+    kinds = ["false alarms,\nof the images tested", "found", "found and located"]
     for place, (name, method) in enumerate(found.methods.items()):
         colour, width = METHOD_COLOURS[name], 0.8 / len(found.methods)
-        rates = [r for r in (method["false_alarms"], method["detections"], method["located"]) if r]
+        rates = [
+            r
+            for r in (
+                method["false_rejections"] or method["false_alarms"],
+                method["detections"],
+                method["located"],
+            )
+            if r
+        ]
         middle, low, high = np.array([[r["rate"], r["low"], r["high"]] for r in rates]).T
         bars.bar(
             np.arange(len(rates)) - 0.4 + width * (place + 0.5),

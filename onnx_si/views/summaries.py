@@ -47,18 +47,50 @@ def op_table(rules: Sequence[OpRule]) -> str:
     return "\n".join([*lines, f"\n{len(rules)} ops have rules. Any other gets the sampled method."])
 
 
+NOISE_CHECK = {
+    True: "Gaussian as far as these images show, so the selective p-value applies too",
+    False: (
+        "not Gaussian, so the selective p-value gives no verdict; test with --search none, and "
+        "read the conformal p-value and the findings"
+    ),
+    None: "too few images to check that it is Gaussian, which the selective p-value needs",
+}
+
+
 def profile(fitted: Profile, path: str) -> str:
     assert fitted.scan is not None
-    header = fitted.header
-    groups = f", in {counted(header['groups'], 'group')}" if header["groups"] else ""
+    header, least = fitted.header, fitted.scan.ranking("both").least
+    groups, bound = header["groups"], header["false_alarm_bound"]
+    repeats = header["copies"] + header["overlapping"]
+    among = (
+        counted(header["ranked_groups"], "group")
+        if header["ranked_groups"]
+        else f"{header['ranked']:,} of them"
+    )
+    rate = (
+        "at level 0.05, at most 5% of the images of new groups are flagged, on average over "
+        "profiles"
+    )
+    if bound is not None:
+        rate = (
+            f"at level 0.05, this profile flags at most {bound:.1%} of normal images, with 90% "
+            "confidence"
+        )
     shown = {
-        "images": f"{header['images']:,} of {describe_shape(header['shape'])}{groups}",
-        "conformal": f"ranks among {header['ranked']:,} of them, down to p = "
-        f"{fitted.scan.ranking.least:.2g}; windows {', '.join(map(str, header['windows']))}",
-        "noise": f"mean sd {math.sqrt(fitted.noise.variances.mean()):.3g}, "
-        f"rank {len(fitted.noise.factors)}, shrinkage {header['shrinkage']:.3g}",
-        "threshold": f"{fitted.threshold:g}, "
-        f"which {1 - header['quantile']:.0%} of these images reach",
+        "images": f"{header['images']:,} of {describe_shape(tuple(header['shape']))}"
+        + (f", in {counted(groups, 'group')}" if groups else "")
+        + (f"; {repeats:,} repeat others, and are left out" if repeats else ""),
+        "conformal": f"ranks among {among}, down to p = {least:.2g}",
+        "false alarms": least <= 0.05 and rate,
+        "noise": (
+            f"{NOISE_CHECK[header['noise_fits']]}; mean sd "
+            f"{math.sqrt(fitted.noise.variances.mean()):.3g}"
+        ),
+        "threshold": (
+            f"{fitted.threshold:g}, which {1 - header['quantile']:.0%} of these images reach"
+        ),
+        "most unusual": ", ".join(header["most_unusual"]),
+        "look at those": "a defect here hides others; remove one only if it is a confirmed defect",
         "caution": "if the VAE was trained on these images, new normal ones will look anomalous; "
         "fit on others",
         "next": "check it on other normal images, with `onnx-si calibrate` and --profile",
@@ -66,36 +98,76 @@ def profile(fitted: Profile, path: str) -> str:
     return "\n".join([f"Wrote the profile {one_line(path)}", *fields(shown)])
 
 
+def _paragraphs(verdict: str) -> list[str]:
+    return [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in verdict.splitlines()]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) + 3 for column in zip(*rows)]
+    return [("  " + "".join(map(str.ljust, row, widths))).rstrip() for row in rows]
+
+
+def _share(rate: Rate | None) -> str:
+    if rate is None:
+        return ""
+    return (
+        f"{rate['count']:,} of {rate['of']:,}, {rate['rate']:.1%} ({rate['low']:.1%} to "
+        f"{rate['high']:.1%})"
+    )
+
+
 def calibration(found: Calibration) -> str:
     groups = f" in {counted(found.groups, 'group')}" if found.groups else ""
-    lines = [
-        found.verdict,
-        f"\n{counted(found.images, 'image')}{groups}, {found.tested:,} with a region tested, "
-        f"{len(found.errors):,} failed",
-        f"  {'method':<18}{'rejected':>9}{'rate':>8}  {'95% interval':<16}uniformity p",
-    ]
+    rows = [["p-value", "rejected, of those tested (95% interval)", "uniformity p"]]
     for name, m in found.methods.items():
-        lines.append(
-            f"  {name.replace('_', '-'):<18}{m['rejected']:>9}{m['rate']:>8.3f}  "
-            f"{m['rate_low']:.3f} to {m['rate_high']:.3f}  {m['uniformity_pvalue']:.2g}"
+        rate = Rate(
+            count=m["rejected"],
+            of=m["tested"],
+            rate=m["rate"],
+            low=m["rate_low"],
+            high=m["rate_high"],
         )
-    return "\n".join([*lines, *settings(found.settings)])
+        rows.append(
+            [
+                Evaluation.label(name).replace("_", "-"),
+                _share(rate),
+                f"{m['uniformity_pvalue']:.2g}",
+            ]
+        )
+    counts = (
+        f"{counted(found.images, 'image')}{groups}, {len(found.errors):,} failed; level "
+        f"{found.alpha:g}"
+    )
+    return "\n".join(
+        [*_paragraphs(found.verdict), "", counts, *_aligned(rows), *settings(found.settings)]
+    )
 
 
 def evaluation(found: Evaluation) -> str:
-    def share(rate: Rate | None) -> str:
-        return f"{rate['rate']:.3f} ({rate['low']:.3f} to {rate['high']:.3f})" if rate else ""
-
     located = "found and located" if found.methods["score"]["located"] else ""
-    rows = [("", "false alarms", "found", located)] + [
-        (found.label(name), share(m["false_alarms"]), share(m["detections"]), share(m["located"]))
+    rows = [["", "false alarms, of those tested", "found", located]] + [
+        [
+            found.label(name),
+            _share(m["false_rejections"]) or "none tested",
+            _share(m["detections"]),
+            _share(m["located"]),
+        ]
         for name, m in found.methods.items()
     ]
+    if found.groups:
+        rows.append(
+            [
+                "whole groups",
+                _share(found.groups["false_alarms"]),
+                _share(found.groups["detections"]),
+                "",
+            ]
+        )
     lines = [
-        textwrap.fill(found.verdict, WIDTH),
+        *_paragraphs(found.verdict),
         f"\n{found.normal:,} normal and {counted(found.anomalous, 'anomalous image')}, "
         f"{len(found.errors):,} failed; level {found.alpha:g}, with 95% intervals",
-        *(f"  {name:<17}{a:<25}{b:<25}{c}".rstrip() for name, a, b, c in rows),
+        *_aligned(rows),
         f"  The score's area under the ROC curve is {found.auroc:.3f}.",
     ]
     return "\n".join([*lines, *settings(found.settings)])

@@ -1,25 +1,26 @@
-"""The results of `test` as text for a terminal."""
+"""The result of one image as text. Each line answers one question, and the verdict comes first."""
 
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 from onnx_si.base.words import counted, one_line
-from onnx_si.records.finding import Finding, Record
-from onnx_si.records.options import SPECS, Options, Settings
-from onnx_si.stats.multiplicity import benjamini_hochberg
+from onnx_si.records.options import SPECS, Options
+from onnx_si.records.results import Anomaly, Finding, Record
+from onnx_si.records.settings import Settings
 
-MOST_LISTED = 20
-
-# A region of this share of the image is nearly everything.
-MOST_OF_IT = 0.5
+MOST_FINDINGS = 5
 
 DISAGREES = (
     "the interval and the selective p-value disagree about the null value: the test is two-sided "
     "and the interval equal-tailed; --alternative equal-tailed makes them agree"
 )
-NEXT = "next: `onnx-si fit MODEL NORMAL -o PROFILE` finds a threshold for your images"
+NO_VERDICT = "no verdict, since the normal images' noise is not Gaussian"
+INSTEAD = "read the conformal p-value and the findings"
+UNCONFIRMED = (
+    "an unconfirmed place may differ in its texture and not in its mean, or may only have been "
+    "disturbed by an anomaly elsewhere"
+)
 
 
 def from_log10(logarithm: float) -> str:
@@ -30,13 +31,18 @@ def from_log10(logarithm: float) -> str:
     return f"{10 ** (logarithm - exponent):.3g}e{exponent}"
 
 
-def region_verdict(found: Finding) -> str:
+def region_verdict(found: Finding, leads: bool = True) -> str:
+    """Beside a conformal verdict it does not lead, and only says what it shows of the region."""
     if found.status == "detected":
         return "detected, and not tested"
     if found.log10_pvalue is None:
         return f"{found.status.replace('_', ' ')}: {one_line(found.message)}"
-    word = "significant" if found.significant else "not significant"
-    return f"{word}, selective p = {from_log10(found.log10_pvalue)}"
+    if found.significant is None:
+        return NO_VERDICT
+    words = ("not significant", "significant")
+    if not leads:
+        words = ("its mean is not shown to differ", "its mean differs")
+    return f"{words[found.significant]}, selective p = {from_log10(found.log10_pvalue)}"
 
 
 def verdict(record: Record) -> str:
@@ -47,33 +53,50 @@ def verdict(record: Record) -> str:
     return f"{word}, conformal p = {record.pvalue_conformal:.3g}"
 
 
+def group_verdict(pvalue: float | None, alpha: float) -> str:
+    if pvalue is None:
+        return "not tested"
+    return f"{'anomalous' if pvalue <= alpha else 'not anomalous'} as a whole, p = {pvalue:.3g}"
+
+
 def interval(found: Finding) -> str:
     low, high = found.ci_low, found.ci_high
     return f"{-math.inf if low is None else low:.4g} to {math.inf if high is None else high:.4g}"
 
 
+def slices(box: list[list[int]]) -> str:
+    return f"[{', '.join(f'{low}:{high + 1}' for low, high in box)}]"
+
+
+def places(record: Record) -> str:
+    """How many findings there are, and how many of them are confirmed."""
+    found = record.findings or []
+    confirmed = sum(place.confirmed for place in found)
+    return f"{counted(len(found), 'finding')}, {confirmed:,} confirmed" if found else ""
+
+
 def brief(record: Record) -> str:
     """A line for an image of a batch, and one for each of its components."""
-    line, size = f"{one_line(record.image)}: {verdict(record)}", record.region_size or 0
-    if record.pvalue_conformal is None:
-        line += f", {counted(size, 'pixel')}" if record.status != "no_region" else ""
-    else:
-        line += f", at {record.anomaly_peak}" if record.anomalous else ""
-        if record.status == "tested":
-            line += f"; region of {counted(size, 'pixel')} {region_verdict(record)}"
-    return "\n".join([line, *_components(record)])
+    line = f"{one_line(record.image)}: {verdict(record)}"
+    if record.pvalue_conformal is None and record.status != "no_region":
+        line += f", {counted(record.region_size or 0, 'pixel')}"
+    elif record.anomalous:
+        line += f", at {record.anomaly_peak}; {places(record)}"
+    return "\n".join([line, *fields(_components(record))])
 
 
 def _extent(found: Finding) -> str | None:
-    bounds = ", ".join(f"{low}:{high + 1}" for low, high in found.bounds or [])
-    return f"{counted(found.region_size or 0, 'pixel')} within [{bounds}]" if bounds else None
+    return (
+        found.bounds and f"{counted(found.region_size or 0, 'pixel')} within {slices(found.bounds)}"
+    ) or None
 
 
-def _components(record: Record) -> list[str]:
-    return [
-        f"  {f'component {i}':<14}" + "; ".join(filter(None, [region_verdict(part), _extent(part)]))
+def _components(record: Record) -> dict[str, str]:
+    leads = record.pvalue_conformal is None
+    return {
+        f"component {i}": "; ".join(filter(None, [region_verdict(part, leads), _extent(part)]))
         for i, part in enumerate(record.components or [], 1)
-    ]
+    }
 
 
 def fields(values: Mapping[str, Any]) -> list[str]:
@@ -81,19 +104,40 @@ def fields(values: Mapping[str, Any]) -> list[str]:
     return [f"  {name:<14}{one_line(value, 2000)}" for name, value in values.items() if value]
 
 
+def finding(place: Anomaly, alpha: float) -> str:
+    size = f"{slices(place.box)} is {place.excess:+.3g} from normal"
+    if place.excess_low is not None:
+        size += (
+            f" ({100 * (1 - alpha):g}% interval {place.excess_low:.3g} to {place.excess_high:.3g})"
+        )
+    word = "confirmed" if place.confirmed else "unconfirmed"
+    return f"{word}, at {place.peak}, p = {place.pvalue:.3g}; {size}"
+
+
 def detailed(record: Record) -> str:
-    """All about one image, the verdict first."""
+    """All about one image."""
     head, shown = f"{one_line(record.image)}: {verdict(record)}", dict[str, Any]()
-    if record.pvalue_conformal is not None or record.status == "tested":
-        head += f" (level {record.settings['alpha']:g})"
-    if record.pvalue_conformal is not None:
-        shown["rank"] = f"among {counted(record.normal_images or 0, 'normal image')}"
-        shown["strongest at"] = f"{record.anomaly_peak}, in a window of {record.anomaly_window}"
-        shown["selective"] = region_verdict(record)
-    shown["region"] = _extent(record)
-    if record.status == "tested":
-        shown |= _of_test(record)
-    return "\n".join([head, *fields(shown), *_components(record), *settings(record.settings)])
+    alpha, ranked = record.settings.options.alpha, record.pvalue_conformal is not None
+    if ranked or record.significant is not None:
+        head += f" (level {alpha:g})"
+    if record.group is not None:
+        shown["group"] = f"{record.group}: {group_verdict(record.pvalue_group, alpha)}"
+    if ranked:
+        shown |= _of_findings(record.findings or [], alpha)
+        shown["ranked among"] = counted(record.normal_images or 0, "normal image")
+    shown["region"] = _extent(record) or (ranked and f"none: {record.message}")
+    if record.status == "tested" and record.significant is None:
+        shown["selective"] = f"{NO_VERDICT}; {INSTEAD}"
+    elif record.status == "tested":
+        shown |= {"selective": ranked and region_verdict(record, False)} | _of_test(record)
+    return "\n".join([head, *fields(shown | _components(record)), *settings(record.settings)])
+
+
+def _of_findings(found: list[Anomaly], alpha: float) -> dict[str, Any]:
+    listed, more = found[:MOST_FINDINGS], len(found) - MOST_FINDINGS
+    shown: dict[str, Any] = {f"finding {i}": finding(p, alpha) for i, p in enumerate(listed, 1)}
+    shown["and"] = more > 0 and f"{more:,} more, which --json and --csv list"
+    return shown | {"unconfirmed": not all(place.confirmed for place in listed) and UNCONFIRMED}
 
 
 def _of_test(record: Record) -> dict[str, Any]:
@@ -107,7 +151,7 @@ def _of_test(record: Record) -> dict[str, Any]:
     if record.method == "sampled":
         work = f"{record.survey_points:,} forward passes"
     work += f", {counted(record.probes, 'probe')}" if record.probes else ""
-    level, because = 100 * (1 - record.settings["alpha"]), record.method_reason
+    level, because = 100 * (1 - record.settings.options.alpha), record.method_reason
     return {
         "statistic": f"{record.statistic:.4g}, standard error {record.standard_error:.4g}",
         f"{level:g}% interval": f"{interval(record)}, null value {record.null_value:.4g}",
@@ -120,88 +164,15 @@ def _of_test(record: Record) -> dict[str, Any]:
     }
 
 
+USUAL = vars(Options.of({})) | {"scale": 1.0, "offset": 0.0, "layout": "no-channels"}
+
+
 def settings(values: Settings) -> list[str]:
     """A line with the settings that differ from the defaults."""
-    usual = vars(Options().resolved({})) | {"scale": 1.0, "offset": 0.0, "layout": "no-channels"}
     words = [
         name.replace("_", "-")
         + ("" if value is True else f" {value:.6g}" if isinstance(value, float) else f" {value}")
         for name in SPECS
-        if (value := values.get(name)) is not None and value != usual[name]
+        if (value := values.get(name)) is not None and value != USUAL[name]
     ]
     return fields({"settings": ", ".join(words) or "the defaults, which are the paper's"})
-
-
-class Line(NamedTuple):
-    """What a batch's summary needs of one image. `covered` is the region's share of it."""
-
-    image: str
-    status: str
-    pvalue: float | None
-    conformal: float | None
-    least: float = 0.0
-    covered: float = 0.0
-    agrees: bool | None = None
-
-    @classmethod
-    def of(cls, record: Record, least: float = 0.0, covered: float = 0.0) -> "Line":
-        pvalues = record.pvalue, record.pvalue_conformal
-        return cls(
-            str(record.image), record.status, *pvalues, least, covered, record.interval_agrees
-        )
-
-
-def counts(lines: Sequence[Line], alpha: float) -> list[str]:
-    """Sentences on a batch, the conformal verdicts first."""
-    statuses = Counter(line.status for line in lines)
-    found = "detected" if statuses["detected"] else "tested"
-    said = [
-        f"{counted(len(lines), 'image')}: {statuses['tested'] + statuses['detected']:,} with a "
-        f"region {found}, {statuses['no_region']:,} with no region, {statuses['error']:,} failed"
-    ]
-    ranks, pvalues = [line.conformal for line in lines], [line.pvalue for line in lines]
-    for words, values in ("anomalous (conformal)", ranks), ("significant (selective)", pvalues):
-        if not (tested := sum(p is not None for p in values)):
-            continue
-        raw, kept = (
-            sum(p is not None and p <= alpha for p in column)
-            for column in (values, benjamini_hochberg(values))
-        )
-        said.append(
-            f"{raw:,} {words} at level {alpha:g}; {kept:,} after Benjamini-Hochberg adjustment"
-        )
-        least = max(line.least for line in lines)
-        if values is ranks and raw and not kept and least * tested > alpha:
-            said.append(
-                f"Too few normal images to survive that adjustment: no conformal p-value can be "
-                f"under {least:.2g}, so {math.ceil(least * tested / alpha):,} of these images "
-                "would have to reach that; fit on more, or use the unadjusted verdicts"
-            )
-    if disagree := sum(line.agrees is False for line in lines):
-        said.append(f"For {counted(disagree, 'image')}, {DISAGREES}")
-    return said
-
-
-def advice(lines: Sequence[Line], used: Settings) -> list[str]:
-    """The next command, where the threshold finds nothing or nearly everything."""
-    read = [line for line in lines if line.status != "error"]
-    if not read or used["profile"] is not None:
-        return []
-    if all(line.covered > MOST_OF_IT for line in read):
-        return [f"The threshold flags most pixels; {NEXT}"]
-    return [] if any(line.covered for line in read) else [f"The threshold flags nothing; {NEXT}"]
-
-
-def summary(lines: Sequence[Line], used: Settings) -> str:
-    alpha, ranks = used["alpha"], [line.conformal for line in lines]
-    leading = ranks if any(ranks) else [line.pvalue for line in lines]
-    flagged = sorted(
-        (adjusted, line.image)
-        for adjusted, line in zip(benjamini_hochberg(leading), lines)
-        if adjusted is not None and adjusted <= alpha
-    )
-    kind = "conformal p" if any(ranks) else "p"
-    listed = [f"  {one_line(name)}: adjusted {kind} = {p:.3g}" for p, name in flagged[:MOST_LISTED]]
-    if len(flagged) > MOST_LISTED:
-        listed.append(f"  and {len(flagged) - MOST_LISTED:,} more; --csv lists them all")
-    return "\n".join(["", *counts(lines, alpha), *listed, *settings(used)])

@@ -93,7 +93,7 @@ def test_one_region_is_no_evidence(vae, anomalous):
         threshold=0.9,
     )
     assert (found.tested, found.fits) == (1, None)
-    assert found.verdict.startswith("Too few regions")
+    assert found.verdict.startswith("The selective p-value is unchecked")
 
 
 def test_a_few_tiny_pvalues_are_a_misfit_though_the_rate_is_right():

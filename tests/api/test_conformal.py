@@ -6,10 +6,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import ndimage
-from scipy.stats import false_discovery_control
+from scipy.stats import beta, false_discovery_control
 
 import onnx_si
 from onnx_si import Profile, SelectiveTest
+from onnx_si.stats import normality
+from onnx_si.stats.conformal import Ranking, false_alarm_bound
+from onnx_si.stats.multiplicity import benjamini_hochberg
 from tests.binomial import assert_at_most, assert_rate
 from tests.graphs import Graph, autoencoder, saved
 
@@ -21,53 +24,120 @@ def rough(rng, count, shape=(8, 8)):
     return smooth * np.abs(rng.standard_t(3, (count, *[1] * len(shape))))
 
 
+def halving(shape):
+    graph = Graph(shape)
+    graph.op("Mul", "x", 0.5)
+    return graph.model()
+
+
 def plain(count, seed, shape=(12, 16)):
     return np.random.default_rng(seed).standard_normal((count, *shape))
 
 
-@pytest.mark.parametrize(("count", "fits"), [(25, 600), (200, 200)])
-def test_it_is_valid_over_fresh_fits_and_finds_a_spot(count, fits):
+def scanned(fitter, profile, images, alpha=0.05):
+    """Without preparing the model again for each profile."""
+    output = fitter.setup(fitter.typical_layout()).detector.output
+    return [profile.scan(x[None], output(x), None, "both", alpha) for x in images]
+
+
+@pytest.fixture
+def fitter(monkeypatch):
+    """For many fits. The noise model has no part in a rank, and takes most of the time."""
+    monkeypatch.setattr(normality, "noise_fits", lambda *_: None)
+    return SelectiveTest(autoencoder(), jobs=1)
+
+
+@pytest.mark.parametrize(("count", "fits"), [(20, 300), (25, 400), (90, 200)])
+def test_it_is_valid_over_fresh_fits_and_finds_a_spot(count, fits, fitter):
     """One image a fit, so that the rejections are independent."""
-    rng, fitter = np.random.default_rng(count), SelectiveTest(autoencoder(), jobs=1)
-    engine, null, found = fitter.pipeline.engine(fitter.typical_layout()), [], []
+    rng, spot, pvalues = np.random.default_rng(count), 30 * (np.arange(64) == 27).reshape(8, 8), []
     for _ in range(fits):
         *normal, image = rough(rng, count + 1)
-        scan = onnx_si.fit(fitter, np.array(normal), shrinkage=1).scan
-        for pvalues, values in (
-            (null, image),
-            (found, image + 30 * (np.arange(64) == 27).reshape(8, 8)),
-        ):
-            output = engine.detector.output(values)
-            pvalues.append(scan(values[None], output, None, "both", 0.05).pvalue)
-    steps = len(scan.ranking.features) + 1
+        profile = onnx_si.fit(fitter, np.array(normal), shrinkage=1, groups=range(count))
+        pvalues.append([each.pvalue for each in scanned(fitter, profile, [image, image + spot])])
+    (null, found), steps = np.transpose(pvalues), profile.header["ranked"] + 1
     for level in 0.05, 0.1, 0.25, 0.5:
-        assert_rate(int((np.array(null) <= level).sum()), fits, int(level * steps + 1e-9) / steps)
-    assert np.mean(np.array(found) <= 0.05) > 0.5
+        assert_rate(int((null <= level).sum()), fits, int(level * steps + 1e-9) / steps)
+    assert np.mean(found <= 0.05) > 0.5
 
 
-def test_images_of_one_patient_do_not_pass_for_new_evidence():
-    def patients(count, each):
-        return np.repeat(rough(rng, count), each, axis=0) + 0.01 * rough(rng, count * each)
-
-    rng, fitter = np.random.default_rng(0), SelectiveTest(autoencoder(), jobs=1)
-    engine, rates = fitter.pipeline.engine(fitter.typical_layout()), []
-    for _ in range(40):
-        normal, new = patients(24, 8), patients(40, 1)
-        for groups in np.arange(24).repeat(8), None:
-            scan = onnx_si.fit(fitter, normal, shrinkage=1, groups=groups).scan
-            pvalues = [
-                scan(x[None], engine.detector.output(x), None, "both", 0.1).pvalue for x in new
-            ]
-            rates.append(np.mean(np.array(pvalues) <= 0.1))
-    grouped, ungrouped = np.reshape(rates, (-1, 2)).mean(axis=0)
-    assert grouped < 0.13 < ungrouped
+def patients(rng, sizes):
+    """A patient's images share their anatomy. That of the largest groups is the plainest."""
+    own = (
+        rng.standard_normal((len(sizes), 8, 8))
+        + 2 * rough(rng, len(sizes)) * (sizes < 3)[:, None, None]
+    )
+    return own.repeat(sizes, axis=0) + rng.standard_normal((sizes.sum(), 8, 8))
 
 
-def test_groups_that_mean_nothing_cost_little():
-    profile = onnx_si.fit(autoencoder(), plain(300, 0, (8, 8)), groups=np.arange(300) // 20)
-    assert profile.header["groups"] == 15
-    assert profile.header["ranked"] % 20 == 0
-    assert profile.scan.ranking.least < 0.02
+def test_the_level_holds_with_groups_of_unequal_sizes_for_an_image_and_a_whole_group(fitter):
+    """Counting images in place of groups fails here."""
+    rng, fits, spot, hits = (
+        np.random.default_rng(0),
+        200,
+        40 * np.eye(8)[3] * np.eye(8)[3, :, None],
+        [],
+    )
+    for _ in range(fits):
+        sizes = rng.choice([1, 2, 12], 30)
+        images = patients(rng, sizes)
+        normal, new = np.split(images, [sizes[:-1].sum()])
+        profile = onnx_si.fit(fitter, normal, shrinkage=1, groups=np.arange(29).repeat(sizes[:-1]))
+        *own, flawed = scanned(fitter, profile, [*new, new[0] + spot])
+        ranking = own[0].ranking
+        pooled = np.mean(np.append(ranking.statistics, np.inf) >= own[0].statistic)
+        whole = ranking.of_group([each.statistic for each in own])
+        hits.append(np.array([own[0].pvalue, whole, flawed.pvalue, pooled]) <= 0.1)
+    image, whole, found, pooled = np.sum(hits, axis=0)
+    assert_at_most(image, fits, 0.1)
+    assert_rate(whole, fits, 0.1)
+    assert found > fits / 2
+    with pytest.raises(AssertionError, match="at most"):
+        assert_at_most(pooled, fits, 0.1)
+
+
+def test_the_false_discovery_rate_of_a_batch_is_held(fitter):
+    """A share drawn from each batch's false discoveries is a Bernoulli trial with that rate."""
+    rng, batches, false, found = np.random.default_rng(0), 120, 0, 0
+    flawed = np.arange(16) < 4
+    for _ in range(batches):
+        profile = onnx_si.fit(fitter, rough(rng, 90), shrinkage=1)
+        images = rough(rng, 16) + 40 * flawed[:, None, None] * (np.arange(64) == 27).reshape(8, 8)
+        adjusted = benjamini_hochberg([each.pvalue for each in scanned(fitter, profile, images)])
+        if len(kept := np.flatnonzero(np.array(adjusted) <= 0.2)):
+            false, found = false + (not flawed[rng.choice(kept)]), found + flawed[kept].sum()
+    assert_at_most(false, batches, 0.2 * 12 / 16)
+    assert found > 2 * batches
+
+
+def test_a_profiles_rate_keeps_under_its_bound_nine_times_in_ten():
+    """Any continuous statistic will do, so the rate is one less the critical value."""
+    rng, ranked = np.random.default_rng(0), np.arange(79)
+    rates = [1 - Ranking(1e6 * rng.random(79), ranked).critical(0.05) / 1e6 for _ in range(2000)]
+    assert_rate(sum(rate <= false_alarm_bound(79) for rate in rates), 2000, 0.9)
+    header = onnx_si.fit(autoencoder(), plain(120, 0, (8, 8))).header
+    assert (header["ranked"], header["false_alarm_bound"]) == (
+        79,
+        pytest.approx(beta.ppf(0.9, 4, 76)),
+    )
+
+
+@pytest.mark.parametrize(("shape", "count"), [((16, 16), 19), ((16, 16), 22), ((16, 16, 16), 30)])
+def test_a_gross_anomaly_gets_the_least_pvalue_from_few_images(shape, count):
+    model, cube = autoencoder((1, 1, *shape)), np.pad(np.full([5] * len(shape), 7.5), (4, 7))
+    for seed in range(4):
+        profile = onnx_si.fit(model, plain(count, seed, shape), shrinkage=1)
+        result = SelectiveTest(model, profile=profile).detect(plain(1, 99, shape)[0] + cube)
+        assert result.pvalue_conformal == 1 / (result.normal_images + 1)
+
+
+def test_a_change_of_colour_alone_is_found():
+    """The channels share most of their noise, and the spot is far smaller than that."""
+    model, rng = halving((1, 3, 12, 16)), np.random.default_rng(0)
+    images = rng.standard_normal((100, 1, 12, 16)) + 0.03 * rng.standard_normal((100, 3, 12, 16))
+    images[90:, 1, 4:8, 4:8] += 0.25
+    test = SelectiveTest(model, profile=onnx_si.fit(model, images[:90]))
+    assert sum(test.detect(image).anomalous for image in images[90:]) >= 9
 
 
 KINDS = {
@@ -91,7 +161,9 @@ def test_the_peak_and_the_mask_are_on_the_spot_in_the_array_as_given(kind, sign)
     image = plain(1, 1, shape)[0] + 6 * sign * truth
     result = SelectiveTest(model, profile=profile).detect(image)
     assert (result.anomalous, result.pvalue_conformal) == (True, 1 / (result.normal_images + 1))
-    assert truth[tuple(result.anomaly_peak)]
+    # The model carries a spot over to the other channels.
+    colour = tuple(axis for axis, length in enumerate(shape) if length == 3)
+    assert np.broadcast_to(truth.any(colour, keepdims=True), shape)[tuple(result.anomaly_peak)]
     assert result.anomaly_mask[tuple(result.anomaly_peak)]
     assert result.anomaly_mask[truth].mean() > 0.6 > 2 * result.anomaly_mask[~truth].mean()
 
@@ -207,11 +279,11 @@ def test_the_text_the_table_and_the_report_lead_with_it(cli, fitted):
     first, *rest = cli(
         "test", "m.onnx", "x.npy", "--profile=p", "--save-region=r.npy"
     ).stdout.splitlines()
-    assert first == "x.npy: anomalous, conformal p = 0.0099 (level 0.05)"
+    assert first == "x.npy: anomalous, conformal p = 0.01 (level 0.05)"
     assert any("selective p = " in line for line in rest)
     assert np.load("r-anomaly.npy")[3, 11] and np.load("r.npy")[3, 11]
     text = cli("test", "m.onnx", "s.npy", "--profile=p", "--csv=t.csv", "--report=r.html").stdout
-    assert "3 after Benjamini-Hochberg" in text and "Too few" not in text
+    assert "3 of those remain" in text and "Too few" not in text
     with open("t.csv", encoding="utf-8-sig", newline="") as file:
         rows = [
             (row["pvalue_conformal"], row["pvalue_conformal_bh"]) for row in csv.DictReader(file)
@@ -219,14 +291,14 @@ def test_the_text_the_table_and_the_report_lead_with_it(cli, fitted):
     raw, adjusted = np.array(rows, float).T
     np.testing.assert_allclose(adjusted, false_discovery_control(raw))
     page = Path("r.html").read_text()
-    assert page.count('<tr class="flagged">') == page.count("<td>anomalous</td>") == 3
+    assert page.count('<tr class="flagged"') == page.count("<td>anomalous</td>") == 3
     assert "<details>" in page and "(null " in page
 
 
 def test_too_few_images_to_survive_the_adjustment_is_said(cli, fitted):
     np.save("s.npy", [np.load("x.npy"), *plain(30, 2)])
     text = cli("test", "m.onnx", "s.npy", "--profile=p", "--search=none").stdout
-    assert "Too few normal images to survive that adjustment" in text
+    assert "Too few normal images for any to remain" in text
 
 
 def test_no_search_takes_one_forward_pass(cli, fitted, monkeypatch):

@@ -60,6 +60,7 @@ def test_it_agrees_with_calibrate_on_too_many_false_alarms(profile, louder):
     found = onnx_si.evaluate(test, normal, plain(5, 2))
     holds = onnx_si.calibrate(test, normal).conformal_fits
     assert holds == ("too many" not in found.verdict) == (louder == 1)
+    assert (found.limit == "profile") == (louder > 1)
 
 
 def test_the_command_takes_a_shells_many_words_and_masks_by_name(cli, profile):
@@ -84,3 +85,14 @@ def test_copies_in_a_group_are_worth_one_image():
     pvalues = np.random.default_rng(0).random(100)
     alone, copied = rate(pvalues, 0.2), rate(pvalues.repeat(10), 0.2, np.arange(100).repeat(10))
     assert (copied["low"], copied["high"]) == pytest.approx((alone["low"], alone["high"]))
+
+
+def test_a_selective_rate_is_a_share_of_the_images_tested_as_in_calibrate(cli):
+    np.save("good.npy", plain(60, 1))
+    words = [saved(MODEL, "m.onnx"), "--threshold=1.1", "--jobs=1"]
+    (checked,) = cli.rows("calibrate", *words, "good.npy")
+    np.save("bad.npy", plain(5, 2))
+    words = ["evaluate", *words, "--normal=good.npy", "--anomalous=bad.npy"]
+    naive, theirs = cli.rows(*words)[0]["methods"]["naive"], checked["methods"]["naive"]
+    assert naive["false_rejections"]["of"] == theirs["tested"] < naive["false_alarms"]["of"] == 60
+    assert f"{theirs['rejected']} of {theirs['tested']}, {theirs['rate']:.1%}" in cli(*words).stdout

@@ -31,7 +31,7 @@ def test_a_fitted_profile_mends_a_noise_model_that_calibrate_calls_unfit(cli):
     (fitted,) = cli.rows("fit", "m.onnx", "fit.npy", "-o", "p", "--quantile=0.3")
     common = ["calibrate", "m.onnx", "check.npy", "--jobs=1"]
     text = cli(*common, "--sigma=0.1", f"--threshold={fitted['threshold']}").stdout
-    assert text.startswith("The noise model does not fit")
+    assert text.startswith("The selective p-value fails")
     assert "onnx-si fit" in text
     (found,) = cli.rows(*common, "--profile=p", "--plot=qq.png")
     assert found["fits"]
@@ -91,12 +91,12 @@ def test_a_profile_of_another_size_or_a_later_version_is_refused(vae, anomalous,
     with pytest.raises(InputError, match="fitted on 1 x 8 x 8, and the image is 1 x 16 x 16"):
         SelectiveTest(vae, profile=VERSION_1).run(anomalous)
     arrays = dict(np.load(VERSION_1))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 4}
     np.savez(
         tmp_path / "p.npz",
         **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)},
     )
-    with pytest.raises(InputError, match="format version is 3, not 2; upgrade"):
+    with pytest.raises(InputError, match="format version is 4, not 3; upgrade"):
         Profile.load(tmp_path / "p.npz")
 
 

@@ -15,14 +15,19 @@ from tests.graphs import autoencoder, runtime_function
 COLOUR = np.random.default_rng(5).standard_normal((3, 6, 8))
 
 
-def test_the_docstring_example_runs():
-    assert doctest.testmod(onnx_si.selective) == (0, 4)
+@pytest.mark.parametrize("name", sorted(set(onnx_si.__all__) - {"__version__"}))
+def test_the_examples_in_the_docstrings_run(name):
+    public, runner = getattr(onnx_si, name), doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(public, name):
+        runner.run(example)
+    assert runner.failures == 0
+    assert runner.tries > 0 or isinstance(public, type)
 
 
 @pytest.mark.parametrize("name", ["vae_torch.onnx", "vae_keras.onnx"])
 def test_the_examples_on_every_device(name, device, anomalous, monkeypatch):
     expected = SelectiveTest(onnx_si.example(name), device="cpu").run(anomalous)
-    monkeypatch.setattr(onnx_si.api.pipeline, "choose_device", lambda *_: device)
+    monkeypatch.setattr(onnx_si.api.selective, "choose_device", lambda *_: device)
     result = SelectiveTest(onnx_si.example(name)).run(anomalous)
     assert (result.significant, result.method, result.device) == (True, "exact", device.name)
     assert result.log10_pvalue == pytest.approx(expected.log10_pvalue, abs=1e-7)
@@ -53,7 +58,7 @@ SCORES = [
 
 @pytest.mark.parametrize(("options", "score"), SCORES)
 def test_each_score_matches_brute_force(options, score, device, monkeypatch):
-    monkeypatch.setattr(onnx_si.api.pipeline, "choose_device", lambda *_: device)
+    monkeypatch.setattr(onnx_si.api.selective, "choose_device", lambda *_: device)
     model = autoencoder((1, 3, 6, 8))
     function = runtime_function(model)
 

@@ -111,7 +111,7 @@ def test_resuming_redoes_a_torn_row_and_a_changed_image_and_drops_nothing(plain,
     rows = cli.rows(*SEEDED, "--csv=t.csv", "--resume", "--report=r.html")
     assert rows[0]["image_sha256"] == first[1]["image_sha256"]
     assert list(read_rows(Path("t.csv"))) == [rows[0], *first[1:-1]]
-    assert Path("r.html").read_text().count("<img") == 3
+    assert Path("r.html").read_text().count('<script type="text/plain"') == 3
     before = Path("t.csv").read_bytes()
     assert "was made with sigma 1.0, not 2.0" in cli.error(
         *SEEDED, "--csv=t.csv", "--resume", "--sigma=2", status=2

@@ -154,7 +154,7 @@ def test_a_bad_image_is_a_row_and_the_rest_go_on(cli, vae):
         false_discovery_control(pvalues)
     )
     summary = cli("test", vae, "s.npy", ANOMALOUS, status=1).stdout
-    assert "after Benjamini-Hochberg" in summary
+    assert "(Benjamini-Hochberg)" in summary
     assert f"{ANOMALOUS}: adjusted p = " in summary
 
 

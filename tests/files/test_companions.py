@@ -9,7 +9,8 @@ from PIL import Image
 
 import onnx_si
 from onnx_si import InputError, SelectiveTest
-from onnx_si.files.groups import Groups
+from onnx_si.files.groups import Groups, numbered
+from onnx_si.files.images import Origin
 from tests.graphs import autoencoder, saved
 
 RNG = np.random.default_rng(0)
@@ -106,7 +107,7 @@ def test_what_lies_outside_each_images_mask_is_no_anomaly():
     assert "give --mask" in unmasked.warnings[0]
 
 
-NAMES = ["a/1.png", "a/2.png", "b/3.png"]
+ORIGINS = [Origin(name, Path(name)) for name in ("a/1.png", "a/2.png", "b/3.png")]
 
 
 @pytest.mark.parametrize(
@@ -122,13 +123,13 @@ NAMES = ["a/1.png", "a/2.png", "b/3.png"]
 )
 def test_groups_are_read_as_people_write_them(content, tmp_path):
     (tmp_path / "g.csv").write_bytes(content)
-    assert Groups(tmp_path / "g.csv").of(NAMES, list(map(Path, NAMES))).tolist() == [0, 0, 1]
+    assert numbered(Groups(tmp_path / "g.csv").of(ORIGINS)).tolist() == [0, 0, 1]
 
 
 def test_groups_from_folders_and_arrays(tmp_path):
     np.savez(tmp_path / "g.npz", who=["x", "x", "y"], other=[1])
     for source in "folder", [5, 5, 2], f"{tmp_path}/g.npz:who":
-        assert Groups(source).of(NAMES, list(map(Path, NAMES))).tolist() == [0, 0, 1]
+        assert numbered(Groups(source).of(ORIGINS)).tolist() == [0, 0, 1]
 
 
 @pytest.mark.parametrize(
@@ -142,4 +143,4 @@ def test_groups_from_folders_and_arrays(tmp_path):
 def test_groups_that_do_not_match_are_refused(content, cause, tmp_path):
     (tmp_path / "g.txt").write_text(content)
     with pytest.raises(InputError, match=cause):
-        Groups(tmp_path / "g.txt").of(NAMES, list(map(Path, NAMES)))
+        Groups(tmp_path / "g.txt").of(ORIGINS)

@@ -68,6 +68,9 @@ def assert_as_numpy(device, name):
 
 
 @pytest.mark.parametrize("name", cuda.SOURCES)
+@pytest.mark.parametrize(
+    "device", ["compiled", "stand-in", pytest.param("gpu", marks=pytest.mark.gpu)], indirect=True
+)
 def test_each_kernel_gives_numpys_result(name, device):
     assert_as_numpy(device, name)
 
@@ -127,10 +130,10 @@ def test_pieces_stay_on_the_device_within_a_budget_from_its_free_memory(stand_in
     from onnx_si.ops import Pieces
 
     test = onnx_si.SelectiveTest(vae, device="cuda")
-    plan = test.pipeline.engine(test.typical_layout()).plan
+    plan = test.setup(test.typical_layout()).region_test.plan
     line = Pieces(
-        test.pipeline.device.upload([0.0, 1.0]),
-        test.pipeline.device.upload([anomalous.ravel(), anomalous.T.ravel()]),
+        plan.network.device.upload([0.0, 1.0]),
+        plan.network.device.upload([anomalous.ravel(), anomalous.T.ravel()]),
     )
     before = dict(stand_in.transfers)
     assert sum(map(len, plan.model(image=line))) > 100
@@ -176,7 +179,7 @@ def test_onnxruntimes_cuda_provider_is_asked_for_without_tf32(
     monkeypatch.setattr(onnxruntime, "InferenceSession", session)
     test = onnx_si.SelectiveTest(vae, device="cuda")
     assert test.run(anomalous).pvalue == pytest.approx(expected.pvalue)
-    assert test.pipeline.engine(test.typical_layout()).network.on_gpu == works
+    assert test.setup(test.typical_layout()).network.on_gpu == works
     wanted = [(runtime.CUDA, {"use_tf32": 0}), runtime.CPU]
     assert [pair for pair in asked if len(pair[1]) > 1] == [("ORT_ENABLE_ALL", wanted)]
 

@@ -126,7 +126,8 @@ def test_a_reference_is_put_on_the_images_scale_or_warned_of(cli):
         SelectiveTest(WASHER_VAE, threshold=0.02, sigma=0.02, reference=r).run(image)
         for r in (other, NEW[1], NEW[1] * 1.0)
     )
-    assert (from_array.pvalue, from_array.warnings) == (from_file.pvalue, [])
+    assert from_array.pvalue == from_file.pvalue
+    assert "reference_scale" not in from_array.warning_codes
     assert "the reference is on another scale" in too_large.warnings[0]
 
 
@@ -160,3 +161,20 @@ def test_a_fit_to_few_correlated_images_keeps_the_level(channels):
         pvalues += [result.pvalue for result in results if result.pvalue is not None]
     assert len(pvalues) > 500
     assert_at_most(sum(pvalue <= 0.05 for pvalue in pvalues), len(pvalues), 0.05)
+
+
+def test_a_slight_correlation_is_named_once_it_is_sure():
+    rng, test = (
+        np.random.default_rng(0),
+        SelectiveTest(
+            autoencoder((1, 1, 96, 96), after=lambda g, x: g.op("Mul", x, 0.1)),
+            threshold=99,
+            jobs=1,
+        ),
+    )
+    white = [
+        rng.standard_normal((96, 96)) + i % 5 * square((1, 96, 96), rng)[0] for i in range(100)
+    ]
+    assert_at_most(len(warnings_of(test, white)), 100, 0.002)
+    found = warnings_of(test, autoregressive(rng, 30, 0.1, 96))
+    assert [warning.code for warning in found] == ["correlated_noise"] * 30

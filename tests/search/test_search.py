@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import onnx_si
+from onnx_si.api.analysis import select
 from onnx_si.api.simulation import square
 from onnx_si.graph import network
 from onnx_si.ops import RULES, Op
@@ -25,13 +26,13 @@ def images(count):
 
 def search_for(test, image):
     read = test.reader.one(image)
-    engine = test.pipeline.engine(read.layout)
-    seen = engine.detect(read, "0")
-    choice = seen.detection.choice
-    hypothesis = engine.hypotheses.about(
+    setup = test.setup(read.layout)
+    seen = select(setup, read, setup.detector(read.values, read.eligible), "0")
+    choice, tester = seen.choice, setup.region_test
+    hypothesis = tester.hypotheses.about(
         seen.observation, choice.region, seen.others, seen.eligible
     )
-    return search_along(engine.plan, hypothesis.line, choice.event, hypothesis.bounds), hypothesis
+    return search_along(tester.plan, hypothesis.line, choice.event, hypothesis.bounds), hypothesis
 
 
 @pytest.mark.parametrize(
@@ -184,7 +185,7 @@ def test_float64_narrows_what_the_noise_of_float32_leaves_open(vae, anomalous, m
 def test_threads_change_no_result(vae, options, monkeypatch):
     monkeypatch.setattr(network, "WORTH_THREADS", 0)
     one, three = (onnx_si.SelectiveTest(vae, threshold=0.9, jobs=n, **options) for n in (1, 3))
-    threaded = three.pipeline.engine(three.typical_layout()).network
+    threaded = three.setup(three.typical_layout()).network
     assert (threaded.threads, threaded.passes_held) == (3, 4)
     for image in images(6)[1::2]:
         alone, shared = one.run(image), three.run(image)
@@ -289,7 +290,7 @@ def test_the_pieces_keep_to_the_memory_budget(vae, anomalous):
     import tracemalloc
 
     test = onnx_si.SelectiveTest(vae, search="exhaustive", memory=2)
-    test.pipeline.engine(test.typical_layout())
+    assert test.setup(test.typical_layout()).region_test
     tracemalloc.start()
     pieces = test.run(anomalous).pieces
     peak = tracemalloc.get_traced_memory()[1]

@@ -1,4 +1,4 @@
-"""What is found in one image. `docs/reference.md` describes each attribute."""
+"""What is found in one image. A field here is a key of the JSON and a column of the table."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from onnx_si.base.errors import OptionError
-from onnx_si.records.options import Settings
+from onnx_si.base.notices import Notice, codes
+from onnx_si.records.settings import Settings
 from onnx_si.stats import inference
 from onnx_si.stats.intervals import IntervalSet
 
@@ -20,7 +21,7 @@ def unlisted() -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """The test of one region."""
+    """The selective test of one region. `docs/reference.md` describes each attribute."""
 
     status: str
     message: str | None = None
@@ -46,7 +47,7 @@ class Finding:
     probes: int = 0
     verified_points: int = 0
     max_verification_error: float | None = None
-    settings: Settings = field(default_factory=dict, repr=False, metadata={"key": False})
+    settings: Settings = field(default_factory=Settings, repr=False, metadata={"key": False})
 
     @property
     def law(self) -> inference.Law | None:
@@ -54,28 +55,62 @@ class Finding:
         if self.intervals is None or self.statistic is None or self.standard_error is None:
             return None
         truncation = IntervalSet(tuple((low, high) for low, high in self.intervals))
-        gamma = self.settings["randomize"]
+        gamma = self.settings.options.randomize
         return inference.conditional_law(self.statistic, self.standard_error, truncation, gamma)
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The selective confidence interval for the contrast of the true signal.
 
-        It is equal-tailed, or one-sided if the alternative is. An unbounded end is infinite.
+        Parameters
+        ----------
+        level : float
+            The confidence level, between 0 and 1.
+
+        Returns
+        -------
+        low, high : float
+            Equal-tailed, or one-sided if the alternative is. An unbounded end is infinite.
+
+        Examples
+        --------
+        >>> import onnx_si
+        >>> test = onnx_si.SelectiveTest(onnx_si.example("vae_torch.onnx"))
+        >>> low, high = test.run(onnx_si.example("anomalous.npy")).confidence_interval(0.9)
+        >>> 0 < low < high
+        True
         """
         if not 0 < level < 1:
             raise OptionError(f"the level must be between 0 and 1, not {level!r}")
         if (law := self.law) is None:
             raise OptionError(f"a result with the status {self.status!r} has no interval")
-        return inference.confidence_interval(law, level, self.settings["alternative"])
+        return inference.confidence_interval(law, level, self.settings.options.alternative)
 
     def to_dict(self) -> dict[str, Any]:
         """The values that `--json` prints."""
         return {key: getattr(self, key) for key in FINDING_KEYS}
 
 
+@dataclass(frozen=True)
+class Anomaly:
+    """One of a result's `findings`: a connected part of the anomaly mask.
+
+    `excess` is the image's mean in `box` less the normal mean. The place is `confirmed` if the
+    interval from `excess_low` to `excess_high` leaves out zero.
+    """
+
+    pvalue: float
+    peak: list[int]
+    size: int
+    box: list[list[int]]
+    excess: float
+    excess_low: float | None
+    excess_high: float | None
+    confirmed: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Record(Finding):
-    """All that is printed and stored of one image."""
+    """All that is printed and stored of one image. A new key goes last."""
 
     image: str | None = None
     pvalue_conformal: float | None = None
@@ -90,22 +125,36 @@ class Record(Finding):
     search: str | None = None
     device: str | None = None
     seconds: float | None = None
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     components: list[Finding] | None = None
     image_sha256: str | None = None
+    noise_fits: bool | None = None
+    findings: list[Anomaly] | None = None
+    group: str | None = None
+    pvalue_group: float | None = None
+
+    @property
+    def warning_codes(self) -> list[str]:
+        return codes(self.warnings)
 
     def to_dict(self) -> dict[str, Any]:
         row = {key: getattr(self, key) for key in RESULT_KEYS}
-        if self.components is not None:
-            row["components"] = [part.to_dict() for part in self.components]
+        row["components"] = self.components and [part.to_dict() for part in self.components]
+        row["findings"] = self.findings and [dict(vars(place)) for place in self.findings]
         return row
 
     @classmethod
-    def from_dict(cls, row: Mapping[str, Any]) -> Self:
+    def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `to_dict`. Keys that an earlier release lacked take their defaults."""
-        parts = row["components"]
-        parts = parts and [Finding(**part, settings=row["settings"]) for part in parts]
-        return cls(**{**row, "components": parts})
+        row, settings = dict(stored), Settings(stored["settings"])
+        kinds = row.pop("warning_codes", None) or ["uncoded"] * len(row["warnings"])
+        row["warnings"] = list(map(Notice, kinds, row["warnings"]))
+        if row["components"]:
+            row["components"] = [Finding(**part, settings=settings) for part in row["components"]]
+        if row.get("findings"):
+            row["findings"] = [Anomaly(**place) for place in row["findings"]]
+        row["settings"] = settings
+        return cls(**row)
 
     def bare(self) -> "Record":
         """A copy without arrays, which is cheap to send and to keep."""
@@ -117,12 +166,16 @@ def _keys(kind: type[Finding]) -> list[str]:
 
 
 FINDING_KEYS = tuple(_keys(Finding))
-RESULT_KEYS = tuple(dict.fromkeys(["image", *_keys(Record), "settings"]))
+RESULT_KEYS = tuple(dict.fromkeys(["image", "status", "warning_codes", *_keys(Record), "settings"]))
+TEXT_KEYS = {f.name for f in dataclasses.fields(Record) if f.type in (str, str | None)}
 
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """What a picture shows: arrays of (channels, *spatial), and the normal images' statistics."""
+    """What a picture shows: arrays of (channels, *spatial), and the normal images' statistics.
+
+    `places` are the findings, with their peaks and boxes on those axes.
+    """
 
     image: np.ndarray
     output: np.ndarray
@@ -132,3 +185,4 @@ class Maps:
     anomaly: np.ndarray | None = None
     peak: tuple[int, ...] | None = None
     normal: np.ndarray | None = None
+    places: tuple[Anomaly, ...] = ()

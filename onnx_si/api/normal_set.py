@@ -1,0 +1,123 @@
+"""The normal images of a fit, which are read once and kept out of memory."""
+
+import contextlib
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Self, TypeVar
+
+import numpy as np
+
+from onnx_si.base import limits
+from onnx_si.base.errors import InputError, OnnxSiError
+from onnx_si.base.notices import NoticeCounts
+from onnx_si.base.words import describe_shape, named
+from onnx_si.files.arrays import digest
+from onnx_si.files.images import Image, Origin, Read, Unread
+from onnx_si.files.spool import Spool
+from onnx_si.files.unpacking import Scaling
+from onnx_si.profiles.profile import fingerprint
+from onnx_si.scan.scan import Samples
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+# The scan takes about so many values at a time, which stay in the cache.
+AT_ONCE = 2**15
+
+
+@contextlib.contextmanager
+def naming(origin: Origin) -> Iterator[None]:
+    try:
+        yield
+    except OnnxSiError as error:
+        raise type(error)(named(origin.name, str(error))) from error
+
+
+class NormalSet:
+    """`rows` holds each image less the first, so that an offset costs no precision.
+
+    `shown` and `outputs` are for what the model was given, if a mask hid anything, and gave.
+    """
+
+    first: Image
+
+    def __init__(self, threads: int) -> None:
+        self.threads, self._pool = threads, ThreadPoolExecutor(threads)
+        self.rows, self.shown, self.outputs = (Spool(np.float32) for _ in range(3))
+        self.masks = Spool(np.bool_)
+        self.origins: list[Origin] = []
+        self.fingerprints: list[int] = []
+        self.scalings: set[Scaling] = set()
+        self.notices, self.own_masks = NoticeCounts(), False
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        for spool in self.rows, self.shown, self.outputs, self.masks:
+            spool.close()
+
+    def __len__(self) -> int:
+        return len(self.origins)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return self.first.values + self.rows[index]
+
+    def add(self, image: Read) -> None:
+        count = len(self)
+        with naming(image.origin):
+            if isinstance(image, Unread):
+                raise image.error
+            first = self.first = self.first if count else image
+            if image.values.shape != first.values.shape:
+                raise InputError(
+                    f"a profile is for one size: expected {describe_shape(first.layout.shape)}, "
+                    f"received {describe_shape(image.layout.shape)}"
+                )
+        limits.FIT_VALUES.check((count + 1) * image.values.size, "the normal images")
+        with np.errstate(over="ignore"):
+            self.rows[count] = image.values - first.values
+        if image.mask and first.mask:
+            self.masks[count] = image.mask.values
+            self.own_masks |= image.mask.own or not np.array_equal(
+                image.mask.values, first.mask.values
+            )
+        self.origins.append(image.origin)
+        self.fingerprints.append(fingerprint(digest(image.values)))
+        self.scalings.add(image.scaling)
+        self.notices.add(image.name, image.warnings)
+
+    def eligible(self, index: int) -> np.ndarray:
+        return self.masks[index] if len(self.masks) else self.first.eligible
+
+    def batches(self, indices: np.ndarray) -> list[np.ndarray]:
+        step = max(AT_ONCE // self.first.values.size, 1)
+        return [indices[start : start + step] for start in range(0, len(indices), step)]
+
+    def each(self, work: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+        """`work` on each item, in order. Only a few are under way at once."""
+        if self.threads == 1:
+            yield from map(work, items)
+            return
+        running: deque[Future[Value]] = deque()
+        for item in items:
+            running.append(self._pool.submit(work, item))
+            if len(running) > self.threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def __call__(self, work: Callable[[Samples], Value], indices: np.ndarray) -> Iterator[Value]:
+        """`work` on each batch of these images, as the scan takes them."""
+
+        def on(batch: np.ndarray) -> Value:
+            outputs = self.outputs.take(batch)
+            with np.errstate(all="ignore"):
+                if len(self.masks):
+                    return work(Samples(self.shown.take(batch), outputs, self.masks.take(batch)))
+                images = self.first.values + self.rows.take(batch)
+                return work(Samples(images.astype(np.float32), outputs, None))
+
+        return self.each(on, self.batches(indices))

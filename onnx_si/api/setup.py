@@ -1,0 +1,128 @@
+"""All that is prepared once for images of one layout. It holds things, and does no step."""
+
+import os
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from onnx_si.base.errors import OnnxSiError
+from onnx_si.base.layout import Layout
+from onnx_si.base.notices import Notice
+from onnx_si.graph.network import Network
+from onnx_si.inference.assumptions import Assumptions
+from onnx_si.inference.diagnostics import Diagnostics
+from onnx_si.inference.hypothesis import Contrast, Hypotheses
+from onnx_si.inference.regions import RegionTest
+from onnx_si.search.density import Bending
+from onnx_si.search.propagation import Propagator
+from onnx_si.search.tracks import Plan
+from onnx_si.selection.detector import Detector
+from onnx_si.stats.noise import Noise
+
+# A model with dynamic axes stays prepared for this many image shapes.
+SHAPES_KEPT = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What only a search needs is made when it is first used."""
+
+    network: Network
+    layout: Layout
+    assumptions: Assumptions
+    mean: np.ndarray
+    noise: Noise
+    detector: Detector
+
+    @classmethod
+    def of(cls, network: Network, layout: Layout, assumptions: Assumptions) -> "Setup":
+        mean, noise = assumptions.mean(layout), assumptions.noise(layout)
+        return cls(
+            network, layout, assumptions, mean, noise, Detector(network, assumptions.options)
+        )
+
+    @cached_property
+    def plainer(self) -> "Setup":
+        """For an image on which a rewrite of the model proves to change its values."""
+        return Setup.of(self.network.plainer(), self.layout, self.assumptions)
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        return Diagnostics(self.assumptions, self.noise, self.mean)
+
+    @property
+    def method(self) -> tuple[str, str | None]:
+        """How a search would go, and why it would not be exact."""
+        asked = self.assumptions.options.method == "sampled"
+        return ("sampled", "--method sampled was given") if asked else self.network.method
+
+    @cached_property
+    def region_test(self) -> RegionTest:
+        network, options, program = self.network, self.assumptions.options, self.detector.precise
+        budget = max(network.budget - network.reserved, network.budget // 4)
+        plan = Plan(
+            network=network,
+            model=None if program is None else Propagator(program, budget * 3 // 4),
+            score=Propagator(self.detector.program, budget // 4),
+            guided=options.search != "exhaustive",
+            exact=self.method[0] == "exact",
+            probes=options.probes,
+            seed=options.seed or 0,
+            verify=options.verify,
+            budget=budget,
+            max_pieces=options.max_pieces,
+            bending=Bending.of(program, self.mean, self.noise),
+        )
+        null = self.mean if options.null_value is None else options.null_value
+        hypotheses = Hypotheses(Contrast.parse(options.contrast), self.layout, self.noise, null)
+        return RegionTest(plan, hypotheses, options, self.detector.rule.open_ended)
+
+    @cached_property
+    def notices(self) -> list[Notice]:
+        options, passes = self.assumptions.options, self.network.reserved
+        if not options.memory or options.search == "none":
+            return self.network.warnings
+        model = self.region_test.plan.model
+        least = (passes + (model.least_bytes if model else 0)) // 2**20
+        hint = f"; --method sampled needs about {passes // 2**20:,}" if model else ""
+        needs = f"a search of this model needs about {least:,} MB{hint}"
+        short = Notice("memory", f"--memory {options.memory} cannot be kept: {needs}")
+        return [*self.network.warnings, *[short] * (options.memory < least)]
+
+
+class Setups:
+    """The setups of the last few layouts, and their failures. Threads may share it.
+
+    A copy, and the child of a fork, starts empty: sessions cannot be sent, and threads do not
+    survive a fork.
+    """
+
+    # A child must not even free its parent's sessions, which would wait for their dead threads.
+    inherited: list[object] = []  # noqa: RUF012
+
+    def __init__(self) -> None:
+        self._process, self._lock = os.getpid(), threading.Lock()
+        self._made: dict[Layout, Setup | OnnxSiError] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Setups, ()
+
+    def get(self, layout: Layout, make: Callable[[Layout], Setup]) -> Setup:
+        if self._process != os.getpid():
+            self.inherited.append(self._made)
+            self._made, self._lock, self._process = {}, threading.Lock(), os.getpid()
+        with self._lock:
+            if layout not in self._made:
+                if len(self._made) == SHAPES_KEPT:
+                    del self._made[next(iter(self._made))]
+                try:
+                    self._made[layout] = make(layout)
+                except OnnxSiError as error:
+                    self._made[layout] = error
+            found = self._made[layout]
+        if isinstance(found, OnnxSiError):
+            raise found.with_traceback(None)
+        return found

@@ -1,0 +1,82 @@
+"""Everywhere that the results of `onnx-si test` go."""
+
+from collections import deque
+from collections.abc import Iterable
+
+from onnx_si.api.grouping import Grouping
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.notices import NoticeCounts
+from onnx_si.base.words import named
+from onnx_si.cli import common
+from onnx_si.cli.outputs import Job, Outcome, PerImage
+from onnx_si.files.images import Read
+from onnx_si.files.table import Table
+from onnx_si.records.results import Record
+from onnx_si.views import text
+from onnx_si.views.batch import Row, Summary
+from onnx_si.views.report import Report
+
+
+class Sinks:
+    """Files get a result at once. The output and the report get it once its group is complete."""
+
+    def __init__(self, as_json: bool, single: bool, test: SelectiveTest) -> None:
+        self.as_json, self.single, self.test, self.settings = as_json, single, test, test.settings
+        self.plots: PerImage | None = None
+        self.regions: PerImage | None = None
+        self.report: Report | None = None
+        self.table: Table | None = None
+        self.grouping: Grouping[Record] | None = None
+        self.waiting: deque[tuple[str, float]] = deque()
+        self.rows: list[Row] = []
+        self.notices = NoticeCounts()
+
+    def job(self, image: Read) -> Job:
+        return Job(image, self.table.finished(image.name) if self.table else None)
+
+    def warn(self, notices: Iterable[str]) -> None:
+        for notice in notices:
+            common.note(f"Warning: {notice}")
+
+    def write(self, outcome: Outcome) -> None:
+        record, name = outcome.record, outcome.origin.name
+        record, complete = self.grouping.add(record) if self.grouping else (record, [record])
+        if self.table:
+            self.table.add(record)
+        self.warn(self.notices.add(name, record.warnings))
+        if record.status == "error":
+            common.note(f"Error: {named(name, str(record.message))}")
+        elif self.settings is self.test.settings:
+            self.settings = record.settings
+        self.waiting.append((outcome.drawing, outcome.covered))
+        for ready in complete:
+            self._show(ready, *self.waiting.popleft())
+        if self.plots:
+            self.plots.write(name, outcome.files)
+        if self.regions:
+            self.regions.write(name, outcome.files, "anomaly")
+
+    def _show(self, record: Record, drawing: str, covered: float) -> None:
+        if self.as_json:
+            common.show_json(record.to_dict())
+        elif record.status != "error":
+            common.show(text.detailed(record) if self.single else text.brief(record))
+        if self.report:
+            self.report.add(record, drawing)
+        self.rows.append(Row.of(record, covered))
+
+    def finish(self) -> None:
+        profile, ranking, grouping = self.test.profile, self.test.ranking, self.grouping
+        labels = [row.group for row in self.rows] if grouping else None
+        whole = (
+            list(profile.unlike([row.conformal for row in self.rows], labels)) if profile else []
+        )
+        summary = Summary(self.rows, self.settings, ranking.least if ranking else 0.0, whole)
+        if self.table:
+            self.table.finish(grouping.pvalues if grouping else {})
+        if self.report:
+            self.report.finish(summary, self.notices, grouping.notices if grouping else [])
+        self.warn([*self.notices.repeated(), *whole * self.as_json])
+        if not self.as_json:
+            for line in *[str(summary)] * (not self.single), *summary.advice():
+                common.show(line)

@@ -1,0 +1,109 @@
+"""A profile's arrays, to and from its file. `docs/formats.md` specifies each version."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+
+from onnx_si.base import limits
+from onnx_si.base.layout import LAYOUTS, Shape, grid_of, squeezed
+from onnx_si.files.arrays import load_npz
+from onnx_si.files.atomic import replacing
+from onnx_si.profiles.header import Header
+from onnx_si.scan.scan import Scan, Scanner
+from onnx_si.scan.version2 import Version2Scan
+from onnx_si.selection.filters import window_sizes
+from onnx_si.stats.noise import LowRank, Stationary
+
+FORMAT, VERSION = "onnx-si profile", 3
+
+Arrays = dict[str, np.ndarray]
+
+
+def version_of(header: Header) -> int:
+    return 3 if "layers" in header else 2 if "windows" in header else 1
+
+
+def write(path: str | os.PathLike[str], header: Header, arrays: Arrays) -> None:
+    text = json.dumps({"format": FORMAT, "version": version_of(header), **header}, allow_nan=False)
+    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
+    with replacing(path) as stream:
+        np.savez(stream, **members)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Header, Arrays]:
+    arrays = load_npz(Path(path), limits.PROFILE_BYTES)
+    header = json.loads(arrays.pop("header").tobytes()) if "header" in arrays else {}
+    if header.pop("format", None) != FORMAT:
+        raise ValueError("it has no profile header")
+    if (version := header.pop("version", None)) not in range(1, VERSION + 1):
+        raise ValueError(f"its format version is {version}, not {VERSION}; upgrade onnx-si")
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("it holds values that are not finite")
+    return cast(Header, header), arrays
+
+
+def _require_shapes(*agree: object) -> None:
+    if not all(agree):
+        raise ValueError("its arrays differ in shape")
+
+
+def _grid(header: Header) -> Shape:
+    return grid_of(squeezed(tuple(header["shape"])), LAYOUTS[header["layout"]])
+
+
+def noise_arrays(noise: LowRank) -> Arrays:
+    arrays = {"diagonal": noise.diagonal, "factors": noise.factors}
+    if noise.correlation:
+        arrays |= {"channels": noise.correlation.channels, "spectrum": noise.correlation.spectrum}
+    return arrays
+
+
+def noise_of(header: Header, arrays: Arrays) -> LowRank:
+    diagonal, grid = np.asarray(arrays["diagonal"], np.float64), _grid(header)
+    factors, correlation = np.asarray(arrays["factors"], np.float32), None
+    _require_shapes(arrays["mean"].shape == diagonal.shape == factors.shape[1:] == grid)
+    if header.get("stationary"):
+        correlation = Stationary(arrays["channels"], arrays["spectrum"])
+        sides = zip(correlation.spectrum.shape, grid[1:], strict=True)
+        _require_shapes(correlation.channels.shape == grid[:1] * 2, *(a >= b for a, b in sides))
+    if (diagonal < 0).any() or (correlation and (correlation.spectrum < 0).any()):
+        raise ValueError("it holds negative variances")
+    return LowRank(factors, diagonal, correlation)
+
+
+def scan_of(header: Header, arrays: Arrays) -> Scanner | None:
+    if version_of(header) == 1:
+        return None
+    grid, is_map = _grid(header), header.get("score") == "output"
+    _require_shapes(("mask" in arrays) == (header["masks"] == "one"), len(arrays["features"]) > 0)
+    _require_shapes(arrays.get("mask", arrays["mean"]).shape == grid)
+    if version_of(header) == 2:
+        return _version_2(header, arrays, grid, is_map)
+    scan = Scan.stored(arrays, header["layers"], is_map, header["masks"] == "own")
+    width, centres = 2 * len(scan.layers), scan.baseline.centres.values()
+    _require_shapes(
+        scan.features.shape == (len(scan.groups), width),
+        arrays["standardisation"].shape == (2, width) and (arrays["standardisation"][1] > 0).all(),
+        scan.usual.shape == grid and all(centre.shape[1:] == grid[1:] for centre in centres),
+        scan.excesses is None or scan.excesses.shape == scan.groups.shape,
+        set(scan.layers) <= scan.baseline.weights.keys() and np.bincount(scan.groups).all(),
+    )
+    return scan
+
+
+def _version_2(header: Header, arrays: Arrays, grid: Shape, is_map: bool) -> Version2Scan:
+    sizes, features = window_sizes(header["windows"], "its windows"), arrays["features"]
+    centres, weights = (np.asarray(arrays[name], np.float32) for name in ("centres", "weights"))
+    layers, mask = 1 if is_map else 2, arrays["mask"] != 0 if "mask" in arrays else None
+    _require_shapes(
+        centres.shape in ((layers, *grid), (1, 1, *grid[1:])) and len(centres) == layers,
+        weights.shape == (len(sizes), layers + 1, *centres.shape[1:]),
+        features.shape[1:] == (2 * len(sizes) * (layers + 1),),
+    )
+    if not (weight := float(header["own_weight"])) >= 1:
+        raise ValueError("its own_weight is under 1")
+    own_masks = header["masks"] == "own"
+    return Version2Scan(sizes, centres, weights, features, weight, arrays["mean"], mask, own_masks)

@@ -1,0 +1,163 @@
+"""What a batch of results comes to, as sentences."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from onnx_si.base.notices import Notice
+from onnx_si.base.words import counted, one_line
+from onnx_si.records.results import Record
+from onnx_si.records.settings import Settings
+from onnx_si.stats.multiplicity import benjamini_hochberg
+from onnx_si.views import text
+
+MOST_LISTED = 20
+
+# A region of this share of the image is nearly everything.
+MOST_OF_IT = 0.5
+
+NEXT = "next: `onnx-si fit MODEL NORMAL -o PROFILE` finds a threshold for your images"
+
+
+class Row(NamedTuple):
+    """What a summary needs of one image. `covered` is the region's share of it.
+
+    `selective` is None where that p-value gives no verdict.
+    """
+
+    image: str
+    status: str
+    selective: float | None
+    conformal: float | None
+    group: str | None
+    of_group: float | None
+    agrees: bool | None
+    covered: float
+
+    @classmethod
+    def of(cls, record: Record, covered: float) -> "Row":
+        selective = None if record.significant is None else record.pvalue
+        pvalues, group = (selective, record.pvalue_conformal), (record.group, record.pvalue_group)
+        return cls(
+            str(record.image), record.status, *pvalues, *group, record.interval_agrees, covered
+        )
+
+
+def _flagged(pvalues: Sequence[float | None], alpha: float) -> int:
+    return sum(pvalue is not None and pvalue <= alpha for pvalue in pvalues)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`least` is the smallest conformal p-value that there can be. `notices` are of the whole."""
+
+    rows: Sequence[Row]
+    settings: Settings
+    least: float = 0.0
+    notices: Sequence[Notice] = field(default=())
+
+    @property
+    def ranked(self) -> bool:
+        return any(row.conformal for row in self.rows)
+
+    @property
+    def leading(self) -> list[float | None]:
+        """The p-values that give the verdicts."""
+        ranked = self.ranked
+        return [row.conformal if ranked else row.selective for row in self.rows]
+
+    @property
+    def groups(self) -> dict[str, float | None]:
+        """Each group's p-value, the smallest first."""
+        pvalues = {row.group: row.of_group for row in self.rows if row.group is not None}
+        return dict(sorted(pvalues.items(), key=lambda pair: pair[1] or 2))
+
+    def verdicts(self) -> Iterator[str]:
+        alpha, leading, statuses = self.settings.options.alpha, self.leading, self._statuses
+        found, kept = (_flagged(values, alpha) for values in (leading, benjamini_hochberg(leading)))
+        tested, failed = sum(p is not None for p in leading), statuses["error"]
+        if self.ranked:
+            yield (
+                f"Anomalous: {found:,} of {counted(tested, 'image')}, by the conformal p-value "
+                f"at level {alpha:g}"
+            )
+        elif tested:
+            yield (
+                f"Significant: {found:,} of {counted(tested, 'region')}, by the selective "
+                f"p-value at level {alpha:g}"
+            )
+        if failed or not self.ranked:
+            yield (
+                f"Of {counted(len(self.rows), 'image')}, "
+                f"{statuses['tested'] + statuses['detected']:,} had a region, "
+                f"{statuses['no_region']:,} had none, and {failed:,} failed"
+            )
+        if found and not kept and self.least * tested > alpha:
+            yield (
+                "Too few normal images for any to remain once the number of images is allowed "
+                f"for: no conformal p-value can be under {self.least:.2g}, so "
+                f"{math.ceil(self.least * tested / alpha):,} would have to reach that; fit on "
+                "more, or use the verdicts as they are"
+            )
+        elif found:
+            yield (
+                f"Allowing for the number of images: {kept:,} of those remain, at a false "
+                f"discovery rate of {alpha:g} (Benjamini-Hochberg)"
+            )
+
+    @property
+    def _statuses(self) -> Counter[str]:
+        return Counter(row.status for row in self.rows)
+
+    def of_groups(self) -> Iterator[str]:
+        if groups := self.groups:
+            found = _flagged(list(groups.values()), self.settings.options.alpha)
+            yield f"Anomalous as a whole: {found:,} of {counted(len(groups), 'group')}"
+
+    def of_regions(self) -> Iterator[str]:
+        selective = [row.selective for row in self.rows if row.selective is not None]
+        if self._statuses["tested"] and not selective:
+            yield f"The selective test gives {text.NO_VERDICT}; {text.INSTEAD}"
+        elif selective and self.ranked:
+            found = _flagged(selective, self.settings.options.alpha)
+            yield (
+                f"A separate question: by the selective p-value, the mean differs in {found:,} of "
+                f"the {counted(len(selective), 'region')} that reached the threshold"
+            )
+        if disagree := sum(row.agrees is False for row in self.rows):
+            yield f"For {counted(disagree, 'image')}, {text.DISAGREES}"
+
+    def advice(self) -> Iterator[str]:
+        """The next command, where the threshold finds nothing or nearly everything."""
+        covered = [row.covered for row in self.rows if row.status != "error"]
+        if covered and self.settings.options.profile is None:
+            if min(covered) > MOST_OF_IT:
+                yield f"The threshold flags most pixels; {NEXT}"
+            elif not any(covered):
+                yield f"The threshold flags nothing; {NEXT}"
+
+    def __str__(self) -> str:
+        alpha, adjusted = self.settings.options.alpha, benjamini_hochberg(self.leading)
+        kept = sorted(
+            (p, row.image) for p, row in zip(adjusted, self.rows) if p is not None and p <= alpha
+        )
+        groups = [f"{one_line(g)}: p = {p:.3g}" for g, p in self.groups.items() if p and p <= alpha]
+        return "\n".join(
+            [
+                "",
+                *self.verdicts(),
+                *_listed([f"{one_line(name)}: adjusted p = {p:.3g}" for p, name in kept]),
+                *self.of_groups(),
+                *_listed(groups),
+                *self.of_regions(),
+                *(f"Caution: {notice}" for notice in self.notices),
+                *text.settings(self.settings),
+            ]
+        )
+
+
+def _listed(lines: list[str]) -> list[str]:
+    more = [f"and {len(lines) - MOST_LISTED:,} more; --csv lists them all"]
+    return [f"  {line}" for line in lines[:MOST_LISTED] + more * (len(lines) > MOST_LISTED)]

@@ -1,0 +1,126 @@
+"""The plots of what is behind an image's p-values and intervals."""
+
+import math
+
+import numpy as np
+
+from onnx_si.base.words import counted
+from onnx_si.records.results import Anomaly, Maps, Record
+from onnx_si.stats.inference import Law, conditional_law, log_density
+from onnx_si.stats.intervals import IntervalSet
+from onnx_si.stats.line import REACH
+from onnx_si.views import text
+from onnx_si.views.shapes import ANOMALY, KEPT, NEUTRAL, REGION, Mark, Plot
+
+POINTS = 100
+
+
+def plots(record: Record, maps: Maps) -> list[Plot]:
+    found = []
+    if maps.normal is not None and record.anomaly_statistic is not None:
+        found.append(_among_normal(record.anomaly_statistic, maps.normal))
+    listed = (record.findings or [])[: text.MOST_FINDINGS]
+    if listed and listed[0].excess_low is not None:
+        found.append(_sizes(listed, record.settings.options.alpha))
+    if record.significant is not None and (law := record.law):
+        found += [_whole_line(record, law), _near_statistic(record, law)]
+    return found
+
+
+def _among_normal(own: float, normal: np.ndarray) -> Plot:
+    """The image's statistic among the normal images'. One far beyond them is drawn at the edge."""
+    low, high = min(float(normal.min()), own), float(normal.max())
+    shown = min(own, high + 1.5 * (high - low) + 1)
+    high = max(high, shown) + 1e-9
+    counts, edges = np.histogram(normal, 30, (low, high))
+    label = "this image" + (f", far out at {own:.3g}" if shown < own else "")
+    marks = [
+        Mark(
+            "area",
+            NEUTRAL,
+            counted(len(normal), "normal image"),
+            edges.repeat(2)[1:-1],
+            counts.repeat(2),
+            0.6,
+        ),
+        Mark("rule", ANOMALY, label, shown),
+    ]
+    margin = (high - low) / 20
+    return Plot(
+        "among normal images",
+        "scan statistic",
+        marks,
+        (low - margin, high + margin),
+        (0, 1.5 * counts.max()),
+    )
+
+
+def _sizes(found: list[Anomaly], alpha: float) -> Plot:
+    ends, marks = np.array([[place.excess_low, place.excess_high] for place in found], float), []
+    for confirmed, label, colour in (True, "confirmed", ANOMALY), (False, "unconfirmed", NEUTRAL):
+        own = [i for i, place in enumerate(found) if place.confirmed == confirmed]
+        marks += [Mark("bars", colour, label, ends[own], np.negative(own))] * bool(own)
+    most, title = (
+        1.1 * float(np.abs(ends).max()),
+        f"{100 * (1 - alpha):g}% interval of each finding",
+    )
+    marks.append(Mark("rule", "#000000", None, 0.0))
+    return Plot(
+        title, "mean less normal mean", marks, (-most, most), (-len(found), len(found) / 2 + 0.5)
+    )
+
+
+def _whole_line(record: Record, law: Law) -> Plot:
+    null, sd = record.null_value or 0.0, law.sd
+    t, parts = (law.statistic - null) / sd, (np.array(record.intervals) - null) / sd
+    parts = parts.clip(-abs(t) - REACH, abs(t) + REACH)
+    parts = parts[parts[:, 0] < parts[:, 1]]
+    low, high = min(-4, t - 1, parts.min() - 1), max(4, t + 1, parts.max() + 1)
+    z = np.concatenate([[low], np.linspace(-4, 4, POINTS // 2 + 1), [high]])
+    parts += np.maximum((high - low) / 60 - np.diff(parts), 0) * [
+        -0.5,
+        0.5,
+    ]  # A hairline must show.
+    marks = [
+        Mark("line", NEUTRAL, "null density", z, np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)),
+        Mark("spans", KEPT, "truncation set", parts, opacity=0.35),
+        Mark("rule", REGION, f"statistic, at {t:.1f}", t),
+    ]
+    return Plot(
+        "the region, before selection",
+        "standard errors from the null value",
+        marks,
+        (low, high),
+        (0, 0.75),
+    )
+
+
+def _near_statistic(record: Record, law: Law) -> Plot:
+    """The conditional density around the statistic, scaled to its own peak."""
+    null, options = record.null_value or 0.0, record.settings.options
+    t, sd, truncation = law.statistic, law.sd, law.truncation
+    low, high = (t - 3 * sd, t + 3 * sd) if options.randomize else truncation.around(t)
+    reach = abs(t - null) + REACH * sd
+    low, high = max(low, null - reach), min(high, null + reach)
+    z = np.unique([*np.linspace(low, high, POINTS), t])
+    logs = log_density(law, z, null)
+    matter = np.flatnonzero((logs > logs.max() - 9) | (z == t))
+    z = np.unique(
+        [*np.linspace(z[max(matter[0] - 3, 0)], z[min(matter[-1] + 3, len(z) - 1)], POINTS), t]
+    )
+    logs = log_density(law, z, null)
+    density, sides = np.exp(logs - logs.max()), {"greater": z >= t, "less": z <= t}
+    smaller = "greater" if law.log_above(t, null) < law.log_below(t, null) else "less"
+    sides |= {"equal-tailed": sides[smaller], "two-sided": np.abs(z - null) >= abs(t - null)}
+    title = "the region, given the selection"
+    if not options.randomize and len(truncation) > 1:
+        own = conditional_law(t, sd, IntervalSet(((low, high),)), None)
+        share = own.log_above(low, null) - law.log_above(-math.inf, null)
+        title += f"\n(share of mass here: {text.from_log10(share / math.log(10))})"
+    marks = [
+        Mark("area", KEPT, "null density", z, density, 0.35),
+        Mark("area", KEPT, "more extreme", z, density * sides[options.alternative]),
+        Mark("rule", REGION, None, t),
+    ]
+    margin = (z[-1] - z[0]) / 20
+    return Plot(title, "statistic", marks, (z[0] - margin, z[-1] + margin), (0, 1.5))
