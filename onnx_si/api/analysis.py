@@ -1,5 +1,6 @@
 """The test of one image that has been read and prepared: detect, rank, search, infer."""
 
+import functools
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,8 +14,8 @@ from onnx_si.base.errors import InputError, VerificationError
 from onnx_si.base.notices import Notice
 from onnx_si.files.arrays import digest
 from onnx_si.files.images import Image
-from onnx_si.inference.diagnostics import wrong_scale
 from onnx_si.inference.hypothesis import Observation
+from onnx_si.inference.preparing import better, wrong_preparation
 from onnx_si.inference.regions import Selection
 from onnx_si.records.results import Finding, Maps
 from onnx_si.records.settings import Settings
@@ -85,9 +86,15 @@ def _steps(
         device=setup.network.device.name,
         warnings=notices,
         maps=Maps(
-            image.values, selection.output, choice.score, choice.region, image.eligible, *where
+            image.frame,
+            image.values,
+            selection.output,
+            choice.score,
+            choice.region,
+            image.eligible,
+            *where,
         ),
-        layout=image.layout,
+        place=image.origin.place,
         seconds=time.perf_counter() - start,
     )
 
@@ -146,9 +153,9 @@ def _described(
     image: Image, selection: Selection, region: np.ndarray, settings: Settings
 ) -> Finding:
     """`region` is the selected one, or a part of it."""
-    shown, size = image.layout.restore(region), int(np.count_nonzero(region))
+    shown, size = image.frame.restore(region), int(np.count_nonzero(region))
     if size:
-        bounds = [[int(at.min()), int(at.max())] for at in np.nonzero(shown)]
+        bounds = image.frame.box([(int(at.min()), int(at.max())) for at in np.nonzero(region)])
         return Finding("detected", None, shown, size, bounds, settings=settings)
     message, most = "the mask leaves no pixel", selection.choice.max_score
     if most is not None:
@@ -160,15 +167,15 @@ def _described(
 def _conformal_keys(image: Image, scanned: Scanned | None, alpha: float) -> dict[str, Any]:
     if scanned is None:
         return {}
-    index = image.layout.index
+    frame = image.frame
     findings = [
-        replace(p, peak=index(p.peak), box=[*map(list, zip(*map(index, zip(*p.box))))])
+        replace(p, peak=frame.index(p.peak), box=frame.box(p.box), size=frame.pixels(p.size))
         for p in scanned.findings
     ]
     return {
         "pvalue_conformal": scanned.pvalue,
         "anomalous": scanned.pvalue <= alpha,
-        "anomaly_peak": index(scanned.peak),
+        "anomaly_peak": frame.index(scanned.peak),
         "anomaly_window": scanned.window,
         "anomaly_statistic": scanned.statistic,
         "normal_images": len(scanned.ranking.statistics),
@@ -181,7 +188,11 @@ def _notices(
 ) -> Iterator[Notice]:
     options, profile = setup.assumptions.options, setup.assumptions.profile
     if options.score != "output":
-        yield from wrong_scale(image, detection.output, setup.detector.output)
+        # Trying other preparations takes a dozen passes, which of a large model is left to `fit`.
+        advice = functools.partial(better, [image], options, setup.detector.output)
+        yield from wrong_preparation(
+            image, detection.output, (lambda: None) if setup.large else advice
+        )
     yield from setup.notices
     yield from setup.diagnostics.of_scale(image, sha256)
     if options.search != "none":

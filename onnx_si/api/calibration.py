@@ -10,7 +10,7 @@ from onnx_si.api.simulation import simulated, with_signal
 from onnx_si.api.tally import NOT_LIKE_THE_PROFILE, Tally, given
 from onnx_si.base.errors import InputError, OptionError
 from onnx_si.base.words import counted
-from onnx_si.files.groups import Groups, numbered
+from onnx_si.files.groups import Groups, blocks, numbered
 from onnx_si.files.images import Read
 from onnx_si.files.listing import ImageSource, Sources
 from onnx_si.graph.load import ModelSource
@@ -99,7 +99,9 @@ def calibrate(
     images = with_signal(images, signal, seed) if signal else images
     tally = _tally(test, images, count if normal is None else None, progress)
     trials, alpha = tally.trials, test.options.alpha
-    group = numbered(labels.of([trial.origin for trial in trials])) if labels else None
+    origins = [trial.origin for trial in trials]
+    together = labels.of(origins) if labels else blocks(origins)
+    group = None if together is None else numbered(together)
     # Simulated images are not exchangeable with real ones, so their rank would say nothing.
     ranks = normal is not None and tally.counts["conformal"] > 0
     found = {n: given(trials, group, n) for n in METHODS if ranks or n != "conformal"}
@@ -133,7 +135,7 @@ def calibrate(
         settings=tally.settings(test).having(**simulation, shape=shape),
         pvalues={name: values for name, (values, _) in found.items()},
         conformal_fits=conformal_fits,
-        groups=None if group is None else int(group.max()) + 1,
+        groups=len(set(together or ())) if labels else None,
         warnings=[n for n in (*test.warnings, *own) if n.code != "not_gaussian"],
     )
 

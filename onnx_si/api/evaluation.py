@@ -1,7 +1,7 @@
 """False alarms, detections and localisation, on images whose truth is known."""
 
-import dataclasses
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,12 @@ import numpy as np
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.api.tally import NOT_LIKE_THE_PROFILE, Tally, Trial, given
 from onnx_si.base.errors import InputError
+from onnx_si.base.notices import Notice
 from onnx_si.base.words import counted
-from onnx_si.files.companions import Masks
-from onnx_si.files.groups import Groups, numbered
-from onnx_si.files.listing import ImageSource, Sources
+from onnx_si.files.groups import Groups, blocks, numbered
+from onnx_si.files.listing import Entry, ImageSource, Sources
 from onnx_si.graph.load import ModelSource
-from onnx_si.records.rates import Evaluation, GroupRates, Performance
+from onnx_si.records.rates import Evaluation, FolderRates, GroupRates, Performance
 from onnx_si.stats.conformal import Ranking
 from onnx_si.stats.rates import Rate, rate, rejections, too_many
 
@@ -72,12 +72,13 @@ def evaluate(
     """
     test = SelectiveTest.of(model, options)
     labels, others = (None if g is None else Groups(g) for g in (groups, anomalous_groups))
-    reader = test.reader.with_companions(anomalous_mask, None)
-    reader = dataclasses.replace(
-        reader, truths=None if truth is None else Masks(truth, "true mask")
+    reader, known = (
+        test.reader.with_companions(anomalous_mask, None, truth),
+        list(test.reader.listing(normal)),
     )
+    others_listed, notices = _without(list(reader.listing(anomalous)), known)
     tally, kinds = Tally(), list[list[Trial]]()
-    for done, images in enumerate([test.reader.many(normal), reader.many(anomalous)]):
+    for done, images in enumerate([test.reader.many(known), reader.many(others_listed)]):
         kinds.append([])
         for trial in tally.run(test, images):
             kinds[-1].append(trial)
@@ -88,7 +89,7 @@ def evaluate(
         why = f": {tally.errors[0]}" if tally.errors else ""
         raise InputError(f"no {'anomalous' if healthy else 'normal'} image could be tested{why}")
     group = _groups(labels, kinds[0])
-    other = _groups(others, kinds[1]) if others else _groups_if_named(labels, kinds[1])
+    other = _groups(others, kinds[1]) if others else _groups(labels, kinds[1], by_name=True)
     alpha, ranking = test.options.alpha, test.ranking if tally.counts["conformal"] else None
     names = [
         *["conformal"] * bool(ranking),
@@ -112,11 +113,11 @@ def evaluate(
         among = len(ranking.sizes) if ranking and name == "conformal" else None
         invalid |= {name} if tested and too_many(rejections(tested, alpha, own, among)) else set()
     limit, verdict = _verdict(methods, invalid, test.assumptions.noise_fits)
-    notices = [*test.warnings, *(n for n in tally.notices.summary() if n.code != "not_gaussian")]
+    notices += [*test.warnings, *(n for n in tally.notices.summary() if n.code != "not_gaussian")]
     if test.profile:
         notices += test.profile.unlike([t.pvalues.get("conformal") for t in healthy], group)
     by_group = None
-    if ranking and (alarms := _of_groups(ranking, healthy, group, alpha)):
+    if ranking and labels and (alarms := _of_groups(ranking, healthy, group, alpha)):
         by_group = GroupRates(
             false_alarms=alarms, detections=_of_groups(ranking, flawed, other, alpha)
         )
@@ -135,23 +136,55 @@ def evaluate(
             n: {"normal": a.tolist(), "anomalous": b.tolist()} for n, (a, b) in pvalues.items()
         },
         groups=by_group,
+        folders=_by_folder([healthy, flawed], names[0], alpha, truth is not None) if names else [],
     )
 
 
-def _groups(labels: Groups | None, trials: list[Trial]) -> np.ndarray | None:
-    """Of the images that could be tested."""
-    if labels is None:
-        return None
-    every = labels.of([trial.origin for trial in trials])
-    return numbered([label for label, trial in zip(every, trials) if not trial.error])
+def _without(anomalous: list[Entry], normal: list[Entry]) -> tuple[list[Entry], list[Notice]]:
+    """A data set's folder of test images holds the good ones too."""
+    known = {os.path.realpath(entry.name) for entry in normal if entry.array is None}
+    kept = [e for e in anomalous if e.array is not None or os.path.realpath(e.name) not in known]
+    text = (
+        "files given as normal are left out of the anomalous ones: "
+        f"{len(anomalous) - len(kept):,} of them"
+    )
+    return kept, [Notice("normal_left_out", text)] * (len(kept) < len(anomalous))
 
 
-def _groups_if_named(labels: Groups | None, trials: list[Trial]) -> np.ndarray | None:
-    """The normal images' source of labels may cover the anomalous ones too."""
+def _groups(labels: Groups | None, trials: list[Trial], by_name: bool = False) -> np.ndarray | None:
+    """Of the images that could be tested. With `by_name`, the labels need not cover them."""
+    origins = [trial.origin for trial in trials]
     try:
-        return None if labels is None or labels.in_order else _groups(labels, trials)
+        every = labels.of(origins, by_name) if labels else blocks(origins)
     except InputError:
+        if not by_name:
+            raise
         return None
+    return numbered([label for label, t in zip(every, trials) if not t.error]) if every else None
+
+
+def _by_folder(
+    kinds: Sequence[list[Trial]], method: str, alpha: float, placed: bool
+) -> list[FolderRates]:
+    """The leading p-value's rates in each folder, if either kind has several."""
+    rows = []
+    for anomalous, trials in enumerate(kinds):
+        folders: dict[str, list[Trial]] = {}
+        for trial in (trial for trial in trials if trial.origin.file):
+            folders.setdefault(os.path.dirname(str(trial.origin.file)), []).append(trial)
+        for folder, own in folders.items():
+            pvalues = np.array([trial.pvalues.get(method, 1.0) for trial in own])
+            hits = [trial.hits.get(PLACES[method], False) for trial in own]
+            located = rate(np.where(hits, pvalues, 1.0), alpha) if placed and anomalous else None
+            rows.append(
+                FolderRates(
+                    folder=folder,
+                    anomalous=bool(anomalous),
+                    flagged=rate(pvalues, alpha),
+                    located=located,
+                )
+            )
+    return rows if len(rows) > len({row["anomalous"] for row in rows}) else []
 
 
 def _of_groups(

@@ -1,23 +1,24 @@
 """Fit a profile to normal images."""
 
 import dataclasses
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
 
-from onnx_si.api.normal_set import NormalSet, naming
+from onnx_si.api.normal_set import NormalSet, naming, overlapping_patches
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.errors import InputError, OptionError
 from onnx_si.base.notices import Notice, warn
 from onnx_si.base.version import __version__
-from onnx_si.base.words import counted
+from onnx_si.base.words import counted, listed
 from onnx_si.files.groups import Groups, numbered
 from onnx_si.files.listing import ImageSource, Sources
 from onnx_si.graph.devices import blas_threads
 from onnx_si.graph.load import ModelSource
-from onnx_si.inference.diagnostics import wrong_scale
+from onnx_si.inference.preparing import better, wrong_preparation
 from onnx_si.profiles.header import Header
 from onnx_si.profiles.profile import READING, SCORING, Profile
 from onnx_si.scan import hiding, teaching
@@ -32,8 +33,15 @@ from onnx_si.stats.noise import LowRank, float64_blocks
 
 FEWEST_IMAGES, FEW_IMAGES, MOST_NAMED = 3, 50, 10
 
+# Other preparations are tried on so many images.
+TRIED = 4
+
 # No more images than this teach the scan, and no more values than this give the noise model.
 MOST_TEACHING_IMAGES, MOST_NOISE_VALUES = 400, 2**26
+
+NOT_NORMAL = re.compile(
+    r"ground.?truth|mask|defect|(?<![a-z])(bad|ng|anomal|abnormal|broken)", re.I
+)
 
 
 def fit(
@@ -82,22 +90,24 @@ def fit(
     if not 0 <= quantile <= 1 or not (shrinkage is None or 0 <= shrinkage <= 1):
         raise OptionError("--quantile and --shrinkage must be from 0 to 1")
     sizes = None if windows is None else window_sizes(windows, f"--windows {windows}")
-    test, labels = SelectiveTest.of(model, options), None if groups is None else Groups(groups)
+    test, labels = (
+        SelectiveTest.of(model, options, "none"),
+        None if groups is None else Groups(groups),
+    )
     if test.options.normalize:
         raise OptionError("every image's largest normalised score is 1; leave out --normalize")
     tell = progress or (lambda _: None)
     with NormalSet(test.threads) as images:
-        for image in test.reader.many(normal):
-            images.add(image)
-            tell(0.2 * image.origin.share)
+        reader = images.read(test.reader, normal, lambda share: tell(0.2 * share))
         _require_variety(images)
         setup = test.setup(images.first.layout)
         with blas_threads(setup.network.device, 1):
             group = numbered(labels.of(images.origins)) if labels else np.arange(len(images))
-            single = distinct(images, group)
+            single = distinct(images, group, overlapping_patches(images.origins))
             kept, folds = single.kept, _teaching_folds(single.kept, group)
             usual = _usual(images, folds)
             scores = _run_model(test, images, kept, usual, lambda share: tell(0.25 + 0.35 * share))
+            advice = list(_advice(test, images, kept))
             scan, statistics = _scan(test, images, kept, group, folds, sizes, usual)
             tell(0.8)
             mean, noise, shrinkage, fits = _noise(images, kept, group, shrinkage, scan.mask)
@@ -122,6 +132,8 @@ def fit(
         windows=list(sizes or usual_sizes(first.layout.grid)),
         layers=list(map(str, scan.layers)),
         most_unusual=[images.origins[i].name for i, _ in statistics.most_common(MOST_NAMED)],
+        columns=list(reader.columns.expected or ()) or None,
+        orientation=reader.preparation.orientation,
         masks="own" if scan.own_masks else None if scan.mask is None else "one",
         applied_scale=scaling.scale if scaling else None,
         stored_type=scaling.kind if scaling else None,
@@ -135,7 +147,12 @@ def fit(
     profile = Profile(
         mean, noise, header, scan=scan, fingerprints=np.array(images.fingerprints, np.uint64)
     )
-    own = [*_notices(images, single, header), *profile.too_few(test.options.alpha)]
+    own = [
+        *setup.notices,
+        *advice,
+        *_notices(images, single, header),
+        *profile.too_few(test.options.alpha),
+    ]
     warn([*test.warnings, *images.notices.summary(), *own])
     return profile
 
@@ -194,7 +211,7 @@ def _run_model(
             )
             detection = detector(image.values, eligible)
             output, is_map = detection.output, test.options.score == "output"
-            notices = [] if is_map else list(wrong_scale(image, output, detector.output))
+            notices = [] if is_map else list(wrong_preparation(image, output, lambda: None))
             if usual is not None:
                 images.shown[i] = shown = hiding.filled(image.values, eligible, usual)
                 output = detector.output(shown)
@@ -209,6 +226,21 @@ def _run_model(
     if not scores:
         raise InputError("the masks leave no pixel of any normal image")
     return scores
+
+
+def _advice(test: SelectiveTest, images: NormalSet, kept: np.ndarray) -> Iterator[Notice]:
+    """A notice if a usual preparation suits the model clearly better than the one given."""
+    if test.options.score == "output" or len(images.scalings) > 1:
+        return
+    some = [
+        dataclasses.replace(images.first, values=images[i]) for i in kept[:: -(-len(kept) // TRIED)]
+    ]
+    if advice := better(some, test.options, test.setup(images.first.layout).detector.output):
+        yield Notice(
+            "better_preparation",
+            "the model reconstructs these images clearly better with another preparation: "
+            f"{advice}",
+        )
 
 
 def _scan(
@@ -243,7 +275,9 @@ def _scan(
         layers=tuple(layers),
         boxes=tuple(boxes),
         baseline=baseline,
-        standardisation=conformal.Standardisation.of(own, sides(layers, "both")),
+        standardisation=conformal.Standardisation.of(
+            own, sides(layers, "both"), layers[0].name == "texture"
+        ),
         features=np.vstack(list(images(lambda s: baseline.features(layers, s), ranked))),
         groups=numbered(group[ranked].tolist()),
         excesses=excesses,
@@ -314,6 +348,13 @@ def _notices(images: NormalSet, single: Distinct, header: Header) -> Iterator[No
                 "slices or frames of one file are fitted as if they were independent: a new "
                 "patient or part will be anomalous too often; give --groups file",
             )
+    folders = sorted({str(origin.folder) for origin in origins})
+    if any(NOT_NORMAL.search(folder) for folder in folders):
+        yield Notice(
+            "mixed_folders",
+            "the normal images come from folders that may hold defects or masks: "
+            f"{listed(folders)}; give only those of normal images",
+        )
     if len({scaling.scale for scaling in images.scalings}) > 1:
         yield Notice(
             "mixed_scales",

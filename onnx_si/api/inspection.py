@@ -13,7 +13,8 @@ from onnx_si.ops import RULES
 from onnx_si.records.model import Inspection, OpRule
 
 # Dynamic axes are tried at this length, which most encoders can halve often enough.
-TRIAL_LENGTH = 64
+# A graph that gives a map may resize to a usual size, or take only that.
+TRIAL_LENGTHS = {False: 64, True: 256}
 
 
 def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options: Any) -> Inspection:
@@ -40,14 +41,16 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
     """
     test = SelectiveTest(model, **options)
     read, image = test.model, test.model.input
-    layout = test.typical_layout(shape or tuple(n or TRIAL_LENGTH for n in image.spec.dims))
+    trial = TRIAL_LENGTHS[test.model.planar]
+    layout = test.typical_layout(shape or tuple(n or trial for n in image.spec.dims))
     setup = test.setup(layout)
     network, (method, reason) = setup.network, setup.method
+    shaped = network.graph.shaped
     probe = probes(1, network.size)
     if not np.isfinite(network.reconstruct(probe)).all():
         raise network.not_finite(probe[0], "for a trial image in [0, 1]")
-    warn([*test.warnings, *network.warnings])
-    used = Counter(node.op_type for node in network.nodes)
+    warn([*test.warnings, *network.graph.warnings])
+    used = Counter(node.op_type for node in shaped.nodes)
     axis = layout.model_channel_axis
     return {
         "model": read.name,
@@ -59,7 +62,7 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
         "outputs": {
             name: None if dims is None else list(dims) for name, dims in read.outputs.items()
         },
-        "reconstruction": network.output,
+        "reconstruction": shaped.own.output,
         "latent": read.latent,
         "layout": "flat"
         if image.spec.flat
@@ -69,10 +72,10 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
         if axis
         else "channels-first",
         "image_shape": list(layout.shape),
-        "batch_size": network.batch,
+        "batch_size": shaped.own.batch,
         "ops": dict(sorted(used.items())),
         "removed": {"sampling": read.sampling, "ops": dict(Counter(read.ops) - used)},
-        "method": method,
+        "method": method or network.method[0],
         "reason": reason or "every op on the way to the output is affine or piecewise linear",
     }
 

@@ -1,8 +1,9 @@
 """The normal images of a fit, which are read once and kept out of memory."""
 
 import contextlib
+import itertools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self, TypeVar
 
@@ -13,11 +14,14 @@ from onnx_si.base.errors import InputError, OnnxSiError
 from onnx_si.base.notices import NoticeCounts
 from onnx_si.base.words import describe_shape, named
 from onnx_si.files.arrays import digest
-from onnx_si.files.images import Image, Origin, Read, Unread
+from onnx_si.files.groups import numbered
+from onnx_si.files.images import Image, Origin, Read, Reader, Unread
+from onnx_si.files.listing import Sources
 from onnx_si.files.spool import Spool
 from onnx_si.files.unpacking import Scaling
 from onnx_si.profiles.profile import fingerprint
 from onnx_si.scan.scan import Samples
+from onnx_si.stats.duplicates import Repeats
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -32,6 +36,22 @@ def naming(origin: Origin) -> Iterator[None]:
         yield
     except OnnxSiError as error:
         raise type(error)(named(origin.name, str(error))) from error
+
+
+def overlapping_patches(origins: Sequence[Origin]) -> Repeats | None:
+    """Patches need no search for what they overlap."""
+    if not all(origin.place for origin in origins):
+        return None
+    boxes, wholes = np.array([o.place for o in origins]), numbered([o.whole for o in origins])
+    starts = wholes.searchsorted(np.arange(wholes[-1] + 2))
+
+    def repeats(i: int) -> np.ndarray:
+        own = boxes[(start := starts[wholes[i]]) : starts[wholes[i] + 1]]
+        return start + np.flatnonzero(
+            ((own[..., 0] <= boxes[i, :, 1]) & (own[..., 1] >= boxes[i, :, 0])).all(axis=1)
+        )
+
+    return repeats
 
 
 class NormalSet:
@@ -65,7 +85,27 @@ class NormalSet:
     def __getitem__(self, index: int) -> np.ndarray:
         return self.first.values + self.rows[index]
 
-    def add(self, image: Read) -> None:
+    def read(self, reader: Reader, sources: Sources, progress: Callable[[float], None]) -> Reader:
+        """Take in all images. It returns the reader that brought them to the first one's form."""
+        listing = reader.listing(sources)
+        rest = iter(listing)
+        if (first := next(rest, None)) is None:
+            return reader
+        reader = reader.like(first)
+        for image in reader.many(
+            listing if isinstance(listing, list) else itertools.chain([first], rest)
+        ):
+            self._add(image)
+            if len(self) == 1 and image.origin.share:  # Too many are refused before they are read.
+                files = len(listing) if isinstance(listing, list) else 1
+                expected = 1 / image.origin.share if files == 1 else files
+                limits.FIT_VALUES.check(
+                    round(expected) * self.first.values.size, "the normal images"
+                )
+            progress(image.origin.share)
+        return reader
+
+    def _add(self, image: Read) -> None:
         count = len(self)
         with naming(image.origin):
             if isinstance(image, Unread):
@@ -74,7 +114,7 @@ class NormalSet:
             if image.values.shape != first.values.shape:
                 raise InputError(
                     f"a profile is for one size: expected {describe_shape(first.layout.shape)}, "
-                    f"received {describe_shape(image.layout.shape)}"
+                    f"received {describe_shape(image.layout.shape)}; --resize or --patches give one"
                 )
         limits.FIT_VALUES.check((count + 1) * image.values.size, "the normal images")
         with np.errstate(over="ignore"):

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from onnx_si.base.errors import OptionError
-from onnx_si.base.layout import Layout
 from onnx_si.records.results import Maps, Record, unlisted
 from onnx_si.views import page, text
 from onnx_si.views.scene import Scene, scene_of
@@ -39,7 +38,6 @@ class Result(Record):
     """
 
     maps: Maps | None = unlisted()
-    layout: Layout | None = unlisted()
 
     @cached_property
     def reconstruction(self) -> np.ndarray | None:
@@ -54,7 +52,7 @@ class Result(Record):
         return self._restored(self.maps.anomaly if self.maps else None)
 
     def _restored(self, values: np.ndarray | None) -> np.ndarray | None:
-        return None if values is None or self.layout is None else self.layout.restore(values)
+        return None if values is None or self.maps is None else self.maps.frame.restore(values)
 
     @property
     def scene(self) -> Scene | None:

@@ -12,20 +12,21 @@ from onnx_si.api.grouping import Grouping
 from onnx_si.api.result import Result
 from onnx_si.api.setup import Setup, Setups
 from onnx_si.base.errors import OnnxSiError, OptionError
-from onnx_si.base.layout import Layout
+from onnx_si.base.layout import ImageSpec, Layout, squeezed
 from onnx_si.base.notices import warn
 from onnx_si.base.version import __version__
 from onnx_si.base.words import describe_shape
 from onnx_si.batches.batch import Batch, Workers
 from onnx_si.files.arrays import digest
-from onnx_si.files.groups import Groups
-from onnx_si.files.images import Image, Read, Reader, Unread
+from onnx_si.files.columns import Columns
+from onnx_si.files.groups import Groups, blocks
+from onnx_si.files.images import Image, Origin, Read, Reader, Unread
 from onnx_si.files.listing import Entry, ImageSource, Sources
-from onnx_si.files.unpacking import Unpacker
+from onnx_si.files.preparation import Preparation
 from onnx_si.graph.devices import NO_KERNELS, blas_threads, choose_device, cores
 from onnx_si.graph.load import ModelSource, name_of
 from onnx_si.graph.model import read_model
-from onnx_si.graph.network import Network
+from onnx_si.graph.network import Network, Threads, graph_for, is_large
 from onnx_si.inference.assumptions import Assumptions, NamedArray
 from onnx_si.inference.hypothesis import Contrast
 from onnx_si.ops import Device
@@ -78,8 +79,12 @@ class SelectiveTest:
         self.model = read_model(
             model, used.decoder, used.latent, used.model_output, constants, used.score == "output"
         )
-        unpack = Unpacker(self.model.input.spec, used.layout, used.channel, used.scale, used.offset)
-        reader = Reader(unpack, profile.scaling if profile else None)
+        header = profile.header if profile else None
+        preparation = Preparation(
+            self.model.input.spec, used, header.get("orientation") if header else None
+        )
+        columns = Columns(used.id, used.ignore or (), header.get("columns") if header else None)
+        reader = Reader(preparation, columns, profile.scaling if profile else None)
         self.reader = reader.with_companions(used.mask, used.reference)
         self.assumptions = Assumptions.of(used, profile)
         self.settings = self._settings()
@@ -91,9 +96,16 @@ class SelectiveTest:
         self.workers = Workers(self.threads if device.name == "cpu" else 1, used.scheduler)
 
     @classmethod
-    def of(cls, model: "ModelSource | SelectiveTest", options: dict[str, Any]) -> "SelectiveTest":
+    def of(
+        cls,
+        model: "ModelSource | SelectiveTest",
+        options: dict[str, Any],
+        search: str | None = None,
+    ) -> "SelectiveTest":
+        """`search` is for a new test, unless its `options` say otherwise."""
         if not isinstance(model, SelectiveTest):
-            return cls(model, **options)
+            usual: dict[str, Any] = {} if options.get("per_component") else {"search": search}
+            return cls(model, **usual | options)
         if options:
             raise OptionError(f"give {', '.join(options)} to the SelectiveTest itself")
         return model
@@ -126,7 +138,7 @@ class SelectiveTest:
         >>> test.run(onnx_si.example("anomalous.npy")).pvalue < 0.05
         True
         """
-        result = self.analyse(self.reader.with_companions(mask, None).one(image), True, progress)
+        result = self.analyse(self.reader.with_companions(mask).one(image), True, progress)
         warn(result.warnings)
         return result
 
@@ -149,7 +161,7 @@ class SelectiveTest:
         >>> test.detect(onnx_si.example("anomalous.npy")).status
         'detected'
         """
-        result = self.analyse(self.reader.with_companions(mask, None).one(image), False)
+        result = self.analyse(self.reader.with_companions(mask).one(image), False)
         warn(result.warnings)
         return result
 
@@ -188,11 +200,14 @@ class SelectiveTest:
     def _summed_up(
         self, results: Iterable[Result], grouping: Grouping[Result] | None, labels: list[str] | None
     ) -> Iterator[Result]:
-        pvalues = []
+        pvalues, places = [], []
         for result in results:
             pvalues.append(result.pvalue_conformal)
+            places.append(
+                Origin("", whole=str(result.image).rpartition("[")[0], place=result.place)
+            )
             yield from grouping.add(result)[1] if grouping else [result]
-        warn(self.profile.unlike(pvalues, labels) if self.profile else ())
+        warn(self.profile.unlike(pvalues, labels or blocks(places)) if self.profile else ())
 
     def analyse(
         self, image: Image, search: bool = True, progress: Progress | None = None
@@ -219,7 +234,9 @@ class SelectiveTest:
             return self.failure(image, "out of memory; lower --memory or --jobs")
 
     def failure(self, image: Read, message: str) -> Result:
-        return Result("error", message, image=image.name, settings=self.settings)
+        return Result(
+            "error", message, image=image.name, place=image.origin.place, settings=self.settings
+        )
 
     def setup(self, layout: Layout) -> Setup:
         """The model and the assumptions, prepared for `layout`."""
@@ -228,11 +245,15 @@ class SelectiveTest:
     def _prepared(self, layout: Layout) -> Setup:
         device, memory = choose_device(self._device, self.threads), self.options.memory
         budget = memory * 2**20 if memory else device.memory_budget()
+        model, tile = self.model, self.reader.preparation.tile(layout.grid)
         with blas_threads(device, self.threads):
+            graph = graph_for(model, layout, tile, self.options.search != "none", self.threads)
             network = Network(
-                self.model, layout.grid, layout.model_channel_axis, device, self.threads, budget
+                model.label, graph, device, Threads.of(graph, device, self.threads, budget), budget
             )
-            return Setup.of(network.checked(), layout, self.assumptions)
+            return Setup.of(
+                network.checked(), layout, self.assumptions, is_large(model, layout.grid)
+            )
 
     def for_workers(self) -> "SelectiveTest":
         """A copy to send: a worker has one core, and gets each image with its mask and
@@ -264,7 +285,20 @@ class SelectiveTest:
             raise OptionError(
                 f"the model takes images of {describe_shape(spec.dims)}; give a --shape"
             )
-        return spec.layout(tuple(shape or (n or 1 for n in spec.dims)), hint)
+        shape = tuple(shape or (n or 1 for n in spec.dims))
+        if (
+            spec.channel_axis is not None
+            and len(squeezed(shape)) == len(spec.spatial)
+            and None in spec.spatial
+        ):
+            shape, hint = (self.reader.preparation.channels or 1, *shape), "channels-first"
+        if self.options.tile and not spec.fits(shape):
+            spec = (
+                ImageSpec((None,) * len(squeezed(shape)), None, True, False)
+                if spec.flat
+                else spec.of_any_size()
+            )
+        return spec.layout(shape, hint)
 
     @property
     def files(self) -> list[Path]:
@@ -282,7 +316,7 @@ class SelectiveTest:
         """The run's settings, with those that are the image's own."""
         companions = {"mask_sha256": image.mask, "reference_sha256": image.reference}
         hashes = {name: given.sha256 for name, given in companions.items() if given}
-        scaling, layout = image.scaling, image.layout.name
+        scaling, layout = image.scaling, image.frame.layout.name
         return self.settings.having(
             scale=scaling.scale, offset=scaling.offset, layout=layout, **hashes
         )

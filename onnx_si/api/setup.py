@@ -36,28 +36,31 @@ class Setup:
     mean: np.ndarray
     noise: Noise
     detector: Detector
+    large: bool
 
     @classmethod
-    def of(cls, network: Network, layout: Layout, assumptions: Assumptions) -> "Setup":
+    def of(cls, network: Network, layout: Layout, assumptions: Assumptions, large: bool) -> "Setup":
         mean, noise = assumptions.mean(layout), assumptions.noise(layout)
         return cls(
-            network, layout, assumptions, mean, noise, Detector(network, assumptions.options)
+            network, layout, assumptions, mean, noise, Detector(network, assumptions.options), large
         )
 
     @cached_property
     def plainer(self) -> "Setup":
         """For an image on which a rewrite of the model proves to change its values."""
-        return Setup.of(self.network.plainer(), self.layout, self.assumptions)
+        return Setup.of(self.network.plainer(), self.layout, self.assumptions, self.large)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         return Diagnostics(self.assumptions, self.noise, self.mean)
 
     @property
-    def method(self) -> tuple[str, str | None]:
-        """How a search would go, and why it would not be exact."""
-        asked = self.assumptions.options.method == "sampled"
-        return ("sampled", "--method sampled was given") if asked else self.network.method
+    def method(self) -> tuple[str | None, str | None]:
+        """How a search would go, and why not exactly. Of a large model only a search asks that."""
+        options = self.assumptions.options
+        if options.method == "sampled":
+            return "sampled", "--method sampled was given"
+        return (None, None) if self.large and options.search == "none" else self.network.method
 
     @cached_property
     def region_test(self) -> RegionTest:
@@ -84,13 +87,13 @@ class Setup:
     def notices(self) -> list[Notice]:
         options, passes = self.assumptions.options, self.network.reserved
         if not options.memory or options.search == "none":
-            return self.network.warnings
+            return self.network.graph.warnings
         model = self.region_test.plan.model
         least = (passes + (model.least_bytes if model else 0)) // 2**20
         hint = f"; --method sampled needs about {passes // 2**20:,}" if model else ""
         needs = f"a search of this model needs about {least:,} MB{hint}"
         short = Notice("memory", f"--memory {options.memory} cannot be kept: {needs}")
-        return [*self.network.warnings, *[short] * (options.memory < least)]
+        return [*self.network.graph.warnings, *[short] * (options.memory < least)]
 
 
 class Setups:

@@ -32,6 +32,11 @@ def any_channel(marks: np.ndarray) -> np.ndarray:
     return np.logical_or.reduce(marks, axis=0, keepdims=True)
 
 
+def starts_along(length: int, side: int, stride: int) -> list[int]:
+    """Where windows of `side` start, `stride` apart. The last is flush with the far end."""
+    return [*range(0, length - side, stride), length - side]
+
+
 def grid_of(shape: Shape, channel_axis: int | None) -> Shape:
     """The (channels, *spatial) of a squeezed shape."""
     spatial = list(shape)
@@ -112,8 +117,16 @@ class ImageSpec:
     flat: bool
 
     @property
+    def spatial(self) -> tuple[int | None, ...]:
+        return tuple(n for axis, n in enumerate(self.dims) if axis != self.channel_axis)
+
+    @property
     def volumes(self) -> bool:
-        return len(self.dims) - (self.channel_axis is not None) > 2
+        return len(self.spatial) > 2
+
+    def of_any_size(self) -> "ImageSpec":
+        dims = tuple(n if axis == self.channel_axis else None for axis, n in enumerate(self.dims))
+        return ImageSpec(dims, self.channel_axis, True, False)
 
     def fits(self, shape: Shape) -> bool:
         """Whether an array of `shape` is one image."""
@@ -130,7 +143,7 @@ class ImageSpec:
         if short and self.dims[-1] is None and self.channel_axis is None and hint != "no-channels":
             raise InputError(
                 f"an array of {describe_shape(shape)} could be a stack or one colour image, and "
-                "the model takes one channel; pick one with --channel, or give --layout "
+                "the model takes one channel; give --color gray or --channel, or --layout "
                 "no-channels for a stack"
             )
         return True
@@ -161,7 +174,8 @@ class ImageSpec:
     def mismatch(self, shape: Shape) -> InputError:
         return InputError(
             f"wrong shape: expected {describe_shape(self.dims)}, received {describe_shape(shape)}"
-            "; images are never resized or cropped, because that changes their noise"
+            "; nothing is resized unasked: --resize brings it to the model's size, --tile tests a "
+            "larger one whole, and --patches in parts"
         )
 
     def _takes(self, shape: Shape) -> bool:

@@ -1,5 +1,8 @@
 """Names, shapes and counts as they stand in a message."""
 
+import unicodedata
+from collections.abc import Sequence
+
 
 def one_line(text: object, most: int = 600) -> str:
     """`text` without line breaks or terminal controls, shortened in the middle if it is long."""
@@ -19,3 +22,19 @@ def named(name: str, message: str) -> str:
 def counted(count: int, noun: str) -> str:
     """As in "1 pixel" and "1,200 pixels"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def slices(box: Sequence[Sequence[int]]) -> str:
+    """A first and a last index on each axis, as Python would cut it out."""
+    return f"[{', '.join(f'{first}:{last + 1}' for first, last in box)}]"
+
+
+def spelling(name: str) -> str:
+    """The same for names that differ only in case, spacing or Unicode form."""
+    letters = unicodedata.normalize("NFKC", name).casefold()
+    return "".join(c for c in letters if not c.isspace() and unicodedata.category(c) != "Cf")

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import sys
 import time
 import warnings
@@ -72,9 +73,10 @@ def show_json(value: Any) -> None:
     show(json.dumps(value, allow_nan=False))
 
 
-def named(*names: str | None) -> list[Entry]:
+def named(*given: str | tuple[str, ...] | None) -> list[Entry]:
     """The files that these options name."""
-    return list(entries([name for name in names if name is not None]))
+    names = [name for each in given if each for name in ([each] if isinstance(each, str) else each)]
+    return list(entries([re.sub(r"(?<=\.[ct][sx][vt]):.*", "", name) for name in names]))
 
 
 class Inputs:

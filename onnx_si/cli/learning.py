@@ -43,7 +43,7 @@ def fit(model: str, normal: tuple[str, ...], output: str, as_json: bool, **optio
     that new normal images would look anomalous beside them.
     """
     own = {name: options.pop(name) for name in ("quantile", "shrinkage", "groups", "windows")}
-    test = onnx_si.SelectiveTest(model, device="cpu", **options)
+    test = onnx_si.SelectiveTest(model, device="cpu", search="none", **options)
     images = list(test.reader.listing(normal))
     common.Inputs(test, images, common.named(own["groups"])).protect(output)
     with common.progress_bar("Fitting") as progress, common.collected() as notices:
@@ -101,8 +101,15 @@ def calibrate(
 @click.option(
     "--anomalous", multiple=True, required=True, type=FILE, metavar="IMAGE...", help="Anomalies."
 )
-@click.option("--truth", type=FILE, metavar="MASKS", help="Their true masks: a stack or a folder.")
-@click.option("--anomalous-mask", type=FILE, metavar="FILE", help="Their --mask, if it differs.")
+@click.option(
+    "--truth",
+    metavar="MASKS...",
+    help="Their true masks: a stack, folders or a pattern.",
+    **parameters.SEVERAL,
+)
+@click.option(
+    "--anomalous-mask", metavar="FILE", help="Their --mask, if it differs.", **parameters.SEVERAL
+)
 @click.option(
     "--anomalous-groups", type=FILE, metavar="FILE", help="Their --groups, if they differ."
 )
@@ -128,7 +135,7 @@ def evaluate(model: str, plot: str | None, as_json: bool, **options: Any) -> Non
     _finish(found, summaries.evaluation, as_json, plot)
 
 
-evaluate.greedy = ("--normal", "--anomalous")
+evaluate.greedy = ("--normal", "--anomalous", "--truth")
 
 
 def _check_plot(plot: str | None) -> None:

@@ -19,6 +19,7 @@ from onnx_si.files.images import Image, Origin, Read
 from onnx_si.records.results import Record
 from onnx_si.search.tracks import Progress
 from onnx_si.views import page
+from onnx_si.views.recording import Stretch
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 REGION_SUFFIXES = (".npy", ".png", ".tif", ".tiff")
@@ -41,6 +42,7 @@ class Outcome:
     covered: float = 0.0
     files: dict[str, bytes] = field(default_factory=dict)
     drawing: str = ""
+    stretch: Stretch | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ class Worker:
         size = np.count_nonzero(result.maps.eligible) if result.maps else 0
         covered = (result.region_size or 0) / (size or 1)
         drawing = page.drawing(result.scene) if self.report else ""
-        return Outcome(result.bare(), job.image.origin, covered, files, drawing)
+        stretch = Stretch.of(job.image.origin.whole, result.maps) if self.report else None
+        return Outcome(result.bare(), job.image.origin, covered, files, drawing, stretch)
 
     def failure(self, job: Job, message: str) -> Outcome:
         return Outcome(self.test.failure(job.image, message).bare(), job.image.origin)
@@ -138,18 +141,21 @@ class PerImage:
         self.taken: set[str] = set()
         inputs.protect(self.path if self.is_file else self.path / kind)
 
-    def write(self, image: str, files: dict[str, bytes], *also: str) -> None:
+    def write(self, image: Origin, files: dict[str, bytes], *also: str) -> None:
         """Write the image's file of this kind, and those of the kinds `also` beside it."""
-        stem = base = re.sub(r"[^\w.-]+", "_", formats.stem(image)).strip("_.")[-60:] or "image"
+        stem = base = (
+            re.sub(r"[^\w.-]+", "_", formats.stem(image.name)).strip("_.")[-60:] or "image"
+        )
         copy = 1
-        while stem.lower() in self.taken:
+        while str(image.folder / stem).lower() in self.taken:
             stem = f"{base}-{(copy := copy + 1)}"
-        self.taken.add(stem.lower())
+        self.taken.add(str(image.folder / stem).lower())
         for kind in files.keys() & {self.kind, *also}:
-            target = self.path / f"{stem}-{kind}{self.suffix}"
+            target = self.path / image.folder / f"{stem}-{kind}{self.suffix}"
             if self.is_file:
                 parts = [self.path.stem, *[stem] * (not self.single), *[kind] * (kind in also)]
                 target = self.path.with_stem("-".join(parts))
+                target = target if self.single else target.parent / image.folder / target.name
             self.inputs.protect(target)
             with replacing(target) as stream:
                 stream.write(files[kind])

@@ -8,6 +8,11 @@ import click
 from onnx_si.records.options import SPECS, Options, flag
 
 FILE = click.Path(readable=False)  # Only for completion: the readers give the errors.
+SEVERAL: dict[str, Any] = {
+    "type": FILE,
+    "multiple": True,
+    "callback": lambda _, __, given: given[0] if len(given) == 1 else given or None,
+}
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 groups_option = click.option(
     "--groups",
@@ -52,7 +57,7 @@ class Command(click.Command):
         for word in args:
             if word.startswith("-"):
                 taking = next((f for f in self.greedy if word.split("=")[0] == f), None)
-            elif taking and words[-1] != taking:
+            elif taking and words[-1] != taking and not word.lower().endswith(".onnx"):
                 words.append(taking)
             words.append(word)
         return super().parse_args(ctx, words)
@@ -86,10 +91,16 @@ def test_options(*groups: str, without: Iterable[str] = ()) -> Callable[..., Any
             default, names = getattr(Options, name), flag(name)
             more: dict[str, Any] = {"type": spec.kind}
             if spec.kind is bool:
-                names += f"/--no-{names[2:]}" if default or name == "normalize" else ""
+                names += f"/--no-{names[2:]}" if default or spec.group in ("score", "files") else ""
                 more = {"is_flag": True, "default": None}
             elif spec.kind == "pairs":
                 more = {"multiple": True, "callback": _pairs}
+            elif spec.kind == "files":
+                more = SEVERAL
+            elif spec.kind == "numbers":
+                more["type"] = str
+            elif spec.kind == "names":
+                more = {"multiple": True, "callback": lambda _, __, given: ",".join(given) or None}
             elif spec.names_files:
                 more["type"] = FILE
             elif isinstance(spec.kind, tuple):

@@ -9,7 +9,8 @@ from onnx_si.base.notices import NoticeCounts
 from onnx_si.base.words import named
 from onnx_si.cli import common
 from onnx_si.cli.outputs import Job, Outcome, PerImage
-from onnx_si.files.images import Read
+from onnx_si.files.groups import blocks
+from onnx_si.files.images import Origin, Read
 from onnx_si.files.table import Table
 from onnx_si.records.results import Record
 from onnx_si.views import text
@@ -27,8 +28,9 @@ class Sinks:
         self.report: Report | None = None
         self.table: Table | None = None
         self.grouping: Grouping[Record] | None = None
-        self.waiting: deque[tuple[str, float]] = deque()
+        self.waiting: deque[Outcome] = deque()
         self.rows: list[Row] = []
+        self.origins: list[Origin] = []
         self.notices = NoticeCounts()
 
     def job(self, image: Read) -> Job:
@@ -41,6 +43,7 @@ class Sinks:
     def write(self, outcome: Outcome) -> None:
         record, name = outcome.record, outcome.origin.name
         record, complete = self.grouping.add(record) if self.grouping else (record, [record])
+        self.origins.append(outcome.origin)
         if self.table:
             self.table.add(record)
         self.warn(self.notices.add(name, record.warnings))
@@ -48,26 +51,26 @@ class Sinks:
             common.note(f"Error: {named(name, str(record.message))}")
         elif self.settings is self.test.settings:
             self.settings = record.settings
-        self.waiting.append((outcome.drawing, outcome.covered))
+        self.waiting.append(outcome)
         for ready in complete:
-            self._show(ready, *self.waiting.popleft())
+            self._show(ready, self.waiting.popleft())
         if self.plots:
-            self.plots.write(name, outcome.files)
+            self.plots.write(outcome.origin, outcome.files)
         if self.regions:
-            self.regions.write(name, outcome.files, "anomaly")
+            self.regions.write(outcome.origin, outcome.files, "anomaly")
 
-    def _show(self, record: Record, drawing: str, covered: float) -> None:
+    def _show(self, record: Record, outcome: Outcome) -> None:
         if self.as_json:
             common.show_json(record.to_dict())
         elif record.status != "error":
             common.show(text.detailed(record) if self.single else text.brief(record))
         if self.report:
-            self.report.add(record, drawing)
-        self.rows.append(Row.of(record, covered))
+            self.report.add(record, outcome.drawing, outcome.stretch)
+        self.rows.append(Row.of(record, outcome.covered))
 
     def finish(self) -> None:
         profile, ranking, grouping = self.test.profile, self.test.ranking, self.grouping
-        labels = [row.group for row in self.rows] if grouping else None
+        labels = [row.group for row in self.rows] if grouping else blocks(self.origins)
         whole = (
             list(profile.unlike([row.conformal for row in self.rows], labels)) if profile else []
         )

@@ -1,45 +1,26 @@
 """Masks and references: one for all the images, or one for each."""
 
+import glob
 import os
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from onnx_si.base.errors import InputError
-from onnx_si.base.layout import Layout
+from onnx_si.base.frame import Frame
 from onnx_si.base.notices import Notice
 from onnx_si.base.words import counted
-from onnx_si.files import formats, masks, nifti
+from onnx_si.files import formats, geometry, masks
 from onnx_si.files.arrays import digest
-from onnx_si.files.listing import Entry, ImageSource, listed
+from onnx_si.files.listing import Entry, ImageSource, entries
+from onnx_si.files.matching import Matching
+from onnx_si.files.preparation import Draft, Preparation
 from onnx_si.files.stored import Stored
-from onnx_si.files.unpacking import Scaling, Stack, Unpacker, nifti_stacks
-
-# What data sets add to an image's name, to name its mask or its reference.
-MARK = re.compile(
-    r"^(mask|seg|gt|label|truth|ref|reference)[-_. ]"
-    r"|[-_. ](\w*mask|seg\w*|gt|labels?|truth|ref|reference|region|anomaly)$"
-)
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where an image stands: at `index` of its file's `stack`, and at `position` in the run.
-
-    `total` counts the run's images, or gives None if they come from a generator.
-    """
-
-    entry: Entry
-    stored: Stored
-    stack: Stack
-    scaling: Scaling
-    index: int
-    position: int
-    total: Callable[[], int | None]
+from onnx_si.files.unpacking import Stack, nifti_stacks
 
 
 @dataclass(frozen=True)
@@ -52,133 +33,152 @@ class Matched:
     warnings: tuple[Notice, ...] = ()
 
 
-class Companion(ABC):
-    """A file or an array, which may be a stack; or a folder, whose files are matched by name."""
+@dataclass(frozen=True)
+class Opened:
+    """A file's `stack` of images. The first is number `position` of the run.
 
-    def __init__(self, source: ImageSource, kind: str) -> None:
-        self.entry, self.kind = Entry.of(source), kind
-        self.name = self.entry.name
-        self.by_stem: dict[str, list[str]] = {}
+    `total` counts the run's images, or gives None if they come from a generator.
+    """
+
+    entry: Entry
+    stored: Stored
+    stack: Stack
+    position: int
+    total: Callable[[], int | None]
+
+
+class Companion(ABC):
+    """A file or an array, which may be a stack; or folders and patterns, matched by name."""
+
+    def __init__(self, source: ImageSource, kind: str, preparation: Preparation) -> None:
+        self.kind, self.preparation = kind, preparation
+        given = source if isinstance(source, list | tuple) else [source]
+        paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
+        self.name = ", ".join(paths) or "<array>"
         self.stored: Stored | None = None
-        self._last: tuple[Stored, Stack, str] | None = None
-        self._shared: tuple[Stored, Matched] | None = None
-        if self.entry.array is None and os.path.isdir(self.name):
-            for file in listed(self.name):
-                stem = formats.stem(file).lower()
-                for key in {stem, MARK.sub("", stem)}:
-                    self.by_stem.setdefault(key, []).append(file)
+        if len(paths) > 1 or any(
+            os.path.isdir(p) or (glob.has_magic(p) and not os.path.exists(p)) for p in paths
+        ):
+            self.entries = list(entries(paths, preparation.spec.volumes))
         else:
-            self.stored = self._read(self.entry)
+            self.entries = [Entry.of(paths[0] if paths else source)]
+            self.stored = self.read(self.entries[0])
 
     @property
     def files(self) -> list[Path]:
-        named = [Entry(file) for files in self.by_stem.values() for file in files]
-        return [file for entry in named or [self.entry] for file in entry.files]
+        return [file for entry in self.entries for file in entry.files]
 
-    def __call__(self, place: Place) -> Matched:
-        if self._shared and self._shared[0] is place.stored:
-            return self._shared[1]
-        if self._last is None or self._last[0] is not place.stored:
-            entry = self.entry if self.stored else self._by_name(place.entry)
-            stored, what = self.stored or self._read(entry), f"the {self.kind} {entry.name}"
-            stored = nifti.aligned(stored, place.stored, what)
-            self._last = place.stored, self._unpacked(stored, place, what), what
-        _, stack, what = self._last
-        given = stack.values[self._index(stack, place, what)]
-        values = self._scaled(given, place, what)
-        own = stack.several or self.stored is None
-        standard = self._standard(values, place.stack.layout, what)
-        matched = Matched(standard, digest(values), own, stack.warnings)
-        self._shared = None if stack.several else (place.stored, matched)
-        return matched
+    def among(self, images: Iterable[Entry]) -> Callable[[Opened], "Pairing"]:
+        """For a run over these `images`."""
+        if self.stored is not None:
+            return lambda opened: Pairing(self, opened, lambda: self.entries[0])
+        matching = Matching(self.entries, images, self.kind, self.name)
+        return lambda opened: Pairing(self, opened, lambda: matching(opened.entry))
 
-    def _by_name(self, image: Entry) -> Entry:
-        stem = formats.stem(image.name).lower()
-        own = {os.path.realpath(file) for file in image.files}
-        found = [f for f in self.by_stem.get(stem, []) if os.path.realpath(f) not in own]
-        if len(found) == 1:
-            return Entry(found[0])
-        if found:
-            raise InputError(f"{found[0]} and {found[1]} could both be its {self.kind}; keep one")
-        raise InputError(
-            f"the folder {self.name} has no {self.kind} for it; name one as the image is named, "
-            "with any extension and perhaps _mask or _ref before that"
-        )
-
-    def _index(self, stack: Stack, place: Place, what: str) -> int:
-        count, images = len(stack.values), len(place.stack.values)
-        if not stack.several:
-            return 0
-        if place.stored.slices_last and place.stack.several and images % count == 0:
-            return place.index % count  # A volume's slices, also where it is one of several.
-        total, index = (
-            (images, place.index) if self.stored is None else (place.total(), place.position)
-        )
-        if count != (total or count) or index >= count:
-            there = counted(total, "image") if total else "more images"
-            raise InputError(f"{what} is a stack of {count:,} for {there}; give one for each")
-        return index
-
-    def _read(self, entry: Entry) -> Stored:
+    def read(self, entry: Entry) -> Stored:
         found = entry.read()
         if len(found) > 1:
             raise formats.choice_needed(entry.name, found)
         return found[0]
 
     @abstractmethod
-    def _unpacked(self, stored: Stored, place: Place, what: str) -> Stack: ...
+    def unpacked(self, stored: Stored, images: Stack, what: str) -> Stack: ...
 
     @abstractmethod
-    def _scaled(self, values: np.ndarray, place: Place, what: str) -> np.ndarray: ...
+    def prepared(
+        self, given: np.ndarray, stored: Stored, image: Draft, made: Frame, what: str
+    ) -> tuple[np.ndarray, str]:
+        """For an `image` as it is stored and as it is `made`: the values, and their hash."""
 
-    @abstractmethod
-    def _standard(self, values: np.ndarray, layout: Layout, what: str) -> np.ndarray: ...
+
+@dataclass(frozen=True)
+class Pairing:
+    """The companions of one file's images."""
+
+    companion: Companion
+    images: Opened
+    entry: Callable[[], Entry]
+
+    @cached_property
+    def _read(self) -> tuple[Stored, Stack, bool, str]:
+        """The file, its stack, whether other images have other values, and its name in messages."""
+        companion, entry = self.companion, self.entry()
+        whole, what = (
+            companion.stored or companion.read(entry),
+            f"the {companion.kind} {entry.name}",
+        )
+        stored = geometry.aligned(whole, self.images.stored, what)
+        stack = companion.unpacked(stored, self.images.stack, what)
+        own = stack.several or companion.stored is None or stored.values.size < whole.values.size
+        return stored, stack, own, what
+
+    def __call__(self, index: int, image: Draft, made: Frame) -> Matched:
+        stored, stack, own, what = self._read
+        given = stack.values[self._index(stack, index, what)]
+        return Matched(
+            *self.companion.prepared(given, stored, image, made, what), own, stack.warnings
+        )
+
+    def _index(self, stack: Stack, index: int, what: str) -> int:
+        count, images, opened = len(stack.values), len(self.images.stack.values), self.images
+        if not stack.several:
+            return 0
+        placed = self._read[0].geometry and opened.stored.geometry
+        if (opened.stored.slices_last or placed) and opened.stack.several and images % count == 0:
+            return index % count  # A volume's slices, also where it is one of several.
+        total: int | None = images
+        if self.companion.stored is not None:
+            total, index = opened.total(), opened.position + index
+        if count != (total or count) or index >= count:
+            there = counted(total, "image") if total else "more images"
+            raise InputError(f"{what} is a stack of {count:,} for {there}; give one for each")
+        return index
 
 
 class Masks(Companion):
-    def __init__(self, source: ImageSource, kind: str) -> None:
-        super().__init__(source, kind)
+    """A resized pixel is hidden if it draws on any hidden one, and true if on any true one."""
+
+    def __init__(self, source: ImageSource, kind: str, preparation: Preparation) -> None:
+        super().__init__(source, kind, preparation)
         what = f"the {kind} {self.name}"
         if self.stored and not masks.marked(self.stored, what)[0].any():
             raise InputError(f"{what} has no non-zero pixel")
 
-    def _unpacked(self, stored: Stored, place: Place, what: str) -> Stack:
-        (values, notes), layout = masks.marked(stored, what), place.stack.layout
+    def unpacked(self, stored: Stored, images: Stack, what: str) -> Stack:
+        (values, notes), layout = masks.marked(stored, what), images.layout
         if not layout.goes_with(values.shape):
             for stack in nifti_stacks(values) if stored.slices_last else [values]:
                 if layout.goes_with(stack.shape[1:]):
                     return Stack(stack, True, layout, notes)
         return Stack(values[None], False, layout, notes)
 
-    def _scaled(self, values: np.ndarray, place: Place, what: str) -> np.ndarray:
-        return formats.real_array(values, what)
-
-    def _standard(self, values: np.ndarray, layout: Layout, what: str) -> np.ndarray:
-        return layout.companion(values, what) != 0
+    def prepared(
+        self, given: np.ndarray, stored: Stored, image: Draft, made: Frame, what: str
+    ) -> tuple[np.ndarray, str]:
+        values = formats.real_array(given, what)
+        marks, hides = image.frame.layout.companion(values, what) != 0, self.kind == "mask"
+        return self.preparation.marks(marks ^ hides, image, made) ^ hides, digest(values)
 
 
 class References(Companion):
-    """A reference is read as the images are, and integers of their type are scaled as they are."""
+    """A reference is read and prepared as the images are."""
 
-    def __init__(self, source: ImageSource, unpack: Unpacker) -> None:
-        self.unpack = unpack
-        super().__init__(source, "reference")
-
-    def _read(self, entry: Entry) -> Stored:
-        first, *others = self.unpack.chosen(entry.name, entry.read())
+    def read(self, entry: Entry) -> Stored:
+        first, *others = self.preparation.chosen(entry.name, entry.read())
         if others:
             raise formats.choice_needed(entry.name, [first, *others])
         return first
 
-    def _unpacked(self, stored: Stored, place: Place, what: str) -> Stack:
-        self._scaling = self.unpack.scaling(stored, place.scaling)
+    def unpacked(self, stored: Stored, images: Stack, what: str) -> Stack:
         try:
-            return self.unpack(stored, what)
+            return self.preparation.unpack(stored, what)
         except InputError as error:
             raise InputError(f"{what}: {error}") from error
 
-    def _scaled(self, values: np.ndarray, place: Place, what: str) -> np.ndarray:
-        return formats.real_array(self._scaling(values), what)
-
-    def _standard(self, values: np.ndarray, layout: Layout, what: str) -> np.ndarray:
-        return layout.companion(values, what, per_channel=True)
+    def prepared(
+        self, given: np.ndarray, stored: Stored, image: Draft, made: Frame, what: str
+    ) -> tuple[np.ndarray, str]:
+        scaling = self.preparation.scaling(stored, image.scaling)
+        values = image.frame.layout.companion(given, what, per_channel=True)
+        draft = self.preparation(Draft(values, image.frame, scaling, image.orientation))
+        return formats.real_array(draft.values, what), digest(scaling(given))

@@ -61,7 +61,7 @@ def read_dicom(path: Path) -> list[Stored]:
         values = values.reshape(frames, data.Rows, data.Columns, -1)
         rescaled = [_physical(pydicom, frame, data, i) for i, frame in enumerate(values)]
         lossy = syntax in ALWAYS_LOSSY or data.get("LossyImageCompression") == "01"
-        geometry = _geometry(data) if frames == 1 else None
+        geometry = _geometry(data, frames)
         series = str(data.get("SeriesInstanceUID") or "") or None
     values = rescaled[0] if frames == 1 else np.stack(rescaled)
     return [
@@ -89,12 +89,7 @@ def _decoded(pydicom: Any, data: Any, frames: int, codec: str) -> np.ndarray:
 
 def _physical(pydicom: Any, values: np.ndarray, data: Any, frame: int) -> np.ndarray:
     """A frame, rescaled. MONOCHROME1 shows its least value white, so its range is mirrored."""
-    groups = [
-        *data.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1],
-        *data.get("SharedFunctionalGroupsSequence", []),
-    ]
-    found = [item for group in groups for item in group.get("PixelValueTransformationSequence", [])]
-    rescale = found[0] if found else data
+    rescale = _macro(data, frame, "PixelValueTransformationSequence")
     values = pydicom.pixels.apply_modality_lut(values, rescale)
     if data.PhotometricInterpretation != "MONOCHROME1":
         return values
@@ -105,16 +100,68 @@ def _physical(pydicom: Any, values: np.ndarray, data: Any, frame: int) -> np.nda
     return float(pydicom.pixels.apply_modality_lut(ends, rescale).sum(dtype=np.float64)) - values
 
 
-def _geometry(data: Any) -> Geometry | None:
-    """Of one slice, as (slices, rows, columns). DICOM's own axes point left, back and up."""
-    tags = ("ImageOrientationPatient", "ImagePositionPatient")
-    if not all(data.get(tag) for tag in tags):
+def _macro(data: Any, frame: int, name: str) -> Any:
+    """Where a frame's attributes stand: in its own functional groups, the shared ones, or on
+    top."""
+    groups = [
+        *data.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1],
+        *data.get("SharedFunctionalGroupsSequence", []),
+    ]
+    return next((item for group in groups for item in group.get(name, [])), data)
+
+
+def _plane(data: Any, frame: int) -> np.ndarray | None:
+    """A frame's affine, as (slices, rows, columns). DICOM's own axes point left, back and up."""
+    detector: Any = next(iter(data.get("DetectorInformationSequence", [])), {})
+    turned, placed = (
+        _macro(data, frame, f"Plane{name}Sequence") for name in ("Orientation", "Position")
+    )
+    directions = turned.get("ImageOrientationPatient") or detector.get("ImageOrientationPatient")
+    corner = placed.get("ImagePositionPatient") or detector.get("ImagePositionPatient")
+    if not (directions and corner):
         return None
-    (across, down), corner = np.array(data[tags[0]].value, float).reshape(2, 3), data[tags[1]].value
-    high, wide = map(float, data.get("PixelSpacing") or (1, 1))
+    across, down = np.array(directions, float).reshape(2, 3)
+    high, wide = map(
+        float, _macro(data, frame, "PixelMeasuresSequence").get("PixelSpacing") or (1, 1)
+    )
+    normal, corner = np.cross(across, down), np.array(corner, float)
+    if placed is data and frame:  # An older file places its first frame, and spaces the others.
+        offsets, spacing = data.get("GridFrameOffsetVector"), data.get("SpacingBetweenSlices")
+        corner += normal * (
+            float(offsets[frame]) - float(offsets[0]) if offsets else frame * float(spacing or 0)
+        )
     affine = np.eye(4)
-    affine[:3] = np.column_stack([np.cross(across, down), down * high, across * wide, corner])
-    return Geometry(np.diag([-1, -1, 1, 1]) @ affine, (1, data.Rows, data.Columns))
+    affine[:3] = np.column_stack([normal, down * high, across * wide, corner])
+    return np.diag([-1, -1, 1, 1]) @ affine
+
+
+def _geometry(data: Any, frames: int) -> Geometry | None:
+    planes = [plane for frame in range(frames) if (plane := _plane(data, frame)) is not None]
+    return _stacked(np.array(planes), (data.Rows, data.Columns)) if len(planes) == frames else None
+
+
+def _stacked(planes: np.ndarray, shape: tuple[int, ...]) -> Geometry:
+    affine, count = planes[0].copy(), len(planes)
+    if count == 1:
+        return Geometry(affine, (1, *shape))
+    step = (planes[-1, :3, 3] - affine[:3, 3]) / (count - 1)
+    affine[:3, 0] = step if step.any() else affine[:3, 0]
+    off = np.abs(planes[:, :3, 3] - affine[:3, 3] - np.outer(range(count), step)).max()
+    return Geometry(
+        affine, (count, *shape), planes, bool(step.any() and off <= EVEN * np.linalg.norm(step))
+    )
+
+
+def in_order(stored: Stored) -> Stored:
+    """The frames of a volume by their positions, which a file may store in any order."""
+    if stored.geometry is None or (planes := stored.geometry.planes) is None:
+        return stored
+    places = planes[:, :3, 3] @ planes[0, :3, 0]
+    if (gaps := np.diff(places)).min() >= 0 or gaps.max() <= 0:
+        return stored
+    order = np.argsort(places, kind="stable")
+    geometry = _stacked(planes[order], stored.geometry.shape[1:])
+    return dataclasses.replace(stored, values=stored.values[order], geometry=geometry)
 
 
 def series_of(path: Path) -> tuple[str, int] | None:
@@ -150,9 +197,7 @@ def read_series(paths: Sequence[Path]) -> Stored:
             Notice("uneven_slices", "the series' slices are unevenly spaced; some may be missing"),
         )
     if placed:
-        affine = affines[order[0]].copy()
-        affine[:3, 0] = (affines[order[-1], :3, 3] - affine[:3, 3]) / len(gaps)
-        geometry = Geometry(affine, values.shape[:3])
+        geometry = _stacked(affines[order], values.shape[1:3])
     return dataclasses.replace(slices[0], values=values, warnings=notes, geometry=geometry)
 
 

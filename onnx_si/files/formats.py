@@ -11,6 +11,7 @@ import numpy as np
 from onnx_si.base.errors import InputError, reported_as
 from onnx_si.base.words import counted
 from onnx_si.files import arrays, dicom, nifti, pictures, spreadsheets
+from onnx_si.files.columns import Columns
 from onnx_si.files.stored import Stored
 
 Format = Callable[[Path], list[Stored]]
@@ -51,7 +52,7 @@ def format_of(path: Path) -> Format | None:
     return next((read for at, marks, read in SIGNATURES if start.startswith(marks, at)), None)
 
 
-def read(name: str) -> list[Stored]:
+def read(name: str, columns: Columns | None = None) -> list[Stored]:
     """The arrays in a file."""
     path, member = split_member(name)
     with reported_as(InputError, f"{name} cannot be read"):
@@ -60,6 +61,8 @@ def read(name: str) -> list[Stored]:
         reader = format_of(path)
         if reader is None:
             raise ValueError(f"it is damaged, or of none of the formats {' '.join(SUFFIXES)}")
+        if reader is spreadsheets.read_csv:
+            return spreadsheets.read_csv(path, columns)
         found = reader(path) if member is None else arrays.read_npz(path, member)
         if not found:
             raise ValueError("it holds no image")
@@ -99,10 +102,14 @@ def real_array(values: Any, what: str) -> np.ndarray:
     """`values` as finite float64."""
     with np.errstate(all="ignore"):
         array = np.array(as_numbers(values, what), np.float64)
+    require_finite(array, what)
+    return array
+
+
+def require_finite(array: np.ndarray, what: str) -> None:
     if not np.isfinite(array).all():
         bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
         raise InputError(
             f"{what} has {counted(len(bad), 'NaN or infinite value')}, the first at "
             f"{bad[0].tolist()}; fill them in, and leave them out with --mask"
         )
-    return array

@@ -3,22 +3,29 @@
 import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from onnx_si.base import limits
 from onnx_si.base.errors import InputError, reported_as
-from onnx_si.base.words import counted
+from onnx_si.base.words import counted, listed, spelling
 from onnx_si.files import arrays, formats, spreadsheets
 from onnx_si.files.images import Origin
 from onnx_si.files.listing import ImageSource
 
-# A first line that is one too many is a header, if it says so.
+# The heading of a column of labels, as `spelling` gives it. The looser one tells a single column's
+# heading from a label.
 HEADING = re.compile(
-    r"group|patient|subject|participant|label|case|batch|lot|module|\bid\b|_id$", re.IGNORECASE
+    r"(group|patient|subject|participant|person|case|part|specimen|unit|batch|lot|module|serial)s?"
+    r"[-_.]?(id|no\.?|nr\.?|num|number|name|code|label|#)?"
 )
+LOOSE_HEADING = re.compile(
+    r"group|patient|subject|participant|label|case|batch|lot|module|part|\bid\b|_id$", re.I
+)
+
+Table = list[list[str]]
 
 
 def numbered(labels: Sequence[object]) -> np.ndarray:
@@ -27,69 +34,157 @@ def numbered(labels: Sequence[object]) -> np.ndarray:
     return np.array([first[label] for label in labels], int)
 
 
+def blocks(origins: Sequence[Origin]) -> list[object] | None:
+    """For patches that overlap, a label for each stretch of their own size. Neighbours share
+    much."""
+    labels: list[object] = [
+        (o.whole, *(first // (last + 1 - first) for first, last in o.place)) if o.place else i
+        for i, o in enumerate(origins)
+    ]
+    return labels if len(set(labels)) < len(labels) else None
+
+
 class Groups:
-    """`source` is the word "folder" or "file", a file of labels, or the labels themselves."""
+    """`source` is the word "folder" or "file", a file, `FILE:COLUMN`, or the labels themselves."""
 
     def __init__(self, source: ImageSource) -> None:
         self.name = os.fspath(source) if isinstance(source, str | os.PathLike) else "<array>"
-        self.rows: list[list[str]] = []
+        self.rows: Table = []
+        self.column: str | None = None
         if self.name not in ("folder", "file"):
+            table = re.fullmatch(r"(.*\.(?:csv|tsv|txt)):(.+)", self.name, re.IGNORECASE)
+            if table and not os.path.exists(self.name):
+                source = self.name = table[1]
+                self.column = table[2]
             with reported_as(InputError, f"the groups {self.name} cannot be read"):
                 self.rows = _rows(source)
 
-    @property
-    def in_order(self) -> bool:
-        """Whether the labels go by the images' order, and not by their names."""
-        return max(map(len, self.rows), default=0) == 1
-
-    def of(self, origins: Sequence[Origin]) -> list[str]:
-        """Each image's label."""
-        names, files = [o.name for o in origins], [o.file for o in origins]
+    def of(self, origins: Sequence[Origin], by_name: bool = False) -> list[str]:
+        """Each image's label. Those that differ only in case, spacing or Unicode form are one."""
         if self.name == "file":
             return [origin.source for origin in origins]
         if self.name == "folder":
-            if None in files:
+            if None in (files := [origin.file for origin in origins]):
                 raise InputError("--groups folder is for files; give arrays a label each")
             shown: dict[Path, str] = {}
             return [shown.setdefault(f.absolute().parent, str(f.parent)) for f in files if f]
-        if self.in_order:
-            return self._in_order([row[0] for row in self.rows], len(names))
-        return self._by_name(names, files)
-
-    def _in_order(self, labels: list[str], count: int) -> list[str]:
-        headed = bool(HEADING.search(labels[0])) and not re.search(r"\d", labels[0])
-        if headed and labels.count(labels[0]) == 1:
-            labels = labels[1:]
-        if len(labels) != count:
+        labels = self._by_name(origins) or ([] if by_name else self._in_order(origins))
+        if "" in labels or not labels:
             raise InputError(
-                f"the groups {self.name} have {counted(len(labels), 'label')} for "
-                f"{counted(count, 'image')}; give one a line, in the images' order, under no "
-                "header or the header `group`"
+                f"the groups {self.name} give {origins[labels.index('') if labels else 0].name} "
+                "no label"
             )
-        return labels
+        first: dict[str, str] = {}
+        return [first.setdefault(spelling(label).removesuffix(".0"), label) for label in labels]
 
-    def _by_name(self, names: Sequence[str], files: Sequence[Path | None]) -> list[str]:
-        """Rows of a file's name and its label. Titles and headers match no image."""
-        known: dict[str, set[str]] = {}
-        for row in self.rows:
-            if len(row) == 2:
-                known.setdefault(Path(row[0].replace("\\", "/")).as_posix(), set()).add(row[1])
-        labels: list[str] = []
-        for name, file in zip(names, files):
-            paths = [Path(name), *([file] if file else [])]
-            keys = [Path(*p.parts[i:]).as_posix() for p in paths for i in range(len(p.parts))]
-            keys += [formats.stem(str(path)) for path in paths]
-            found = next((known[key] for key in keys if key in known), set())
-            if len(found) != 1:
+    def _in_order(self, origins: Sequence[Origin]) -> list[str]:
+        """A label for each image, or for each that patches were cut from."""
+        rows, wholes = self.rows, numbered([o.whole or i for i, o in enumerate(origins)])
+        if len(rows[-1]) > 1:
+            start = next(i for i, row in enumerate(rows) if len([*filter(None, row)]) > 1)
+            column = self._label_column(rows[start], None)
+            labels = [row[column] for row in rows[start + 1 :]]
+        else:
+            labels = [row[0] for row in rows]
+            heads = [
+                i
+                for i, x in enumerate(labels[:4])
+                if LOOSE_HEADING.search(x) and not re.search(r"\d", x)
+            ]
+            labels = labels[
+                max((i + 1 for i in heads if labels.count(labels[i]) == 1), default=0) :
+            ]
+        if len(labels) == len(origins):
+            return labels
+        if len(labels) == wholes.max() + 1:
+            return [labels[whole] for whole in wholes]
+        raise InputError(
+            f"the groups {self.name} have {counted(len(labels), 'label')} for "
+            f"{counted(len(origins), 'image')}; give one a line, in the images' order, under no "
+            "header or the header `group`; or add a column of the images' names"
+        )
+
+    def _by_name(self, origins: Sequence[Origin]) -> list[str]:
+        """By the column that names the most images. It is empty if none names any."""
+        if len(self.rows[-1]) == 1:
+            return []
+        keys = [_keys(origin) for origin in origins]
+        matches = [_rows_of(keys, [row[i] for row in self.rows]) for i in range(len(self.rows[-1]))]
+        counts = [len({row for rows in match for row in rows}) for match in matches]
+        if not max(counts):
+            return []
+        found, first = matches[names := int(np.argmax(counts))], len(self.rows)
+        first = min((row for rows in found for row in rows), default=first)
+        heads = [row for row in self.rows[:first] if len([*filter(None, row)]) > 1 or len(row) == 2]
+        header = next(
+            (row for row in heads if any(map(self._is_heading, row))), heads[0] if heads else None
+        )
+        column, labels = self._label_column(header, names), list[str]()
+        for origin, rows in zip(origins, found):
+            own = {spelling(self.rows[row][column]): self.rows[row][column] for row in rows}
+            if len(own) != 1:
                 raise InputError(
-                    f"the groups {self.name} give {name} {counted(len(found), 'label')}; each row "
-                    "must hold just a label, or a file's name and its label"
+                    f"the groups {self.name} give {origin.name} {counted(len(own), 'label')}; each "
+                    "image needs one row, with its name, or its path where names repeat"
                 )
-            labels += found
+            labels += own.values()
         return labels
 
+    def _is_heading(self, cell: str) -> bool:
+        return (
+            spelling(cell) == spelling(self.column)
+            if self.column
+            else bool(HEADING.fullmatch(spelling(cell)))
+        )
 
-def _rows(source: ImageSource) -> list[list[str]]:
+    def _label_column(self, header: list[str] | None, names: int | None) -> int:
+        others = [i for i in range(len(self.rows[-1])) if i != names]
+        headed = [i for i in others if header and self._is_heading(header[i])]
+        if len(headed) == 1 or (len(others) == 1 and not self.column):
+            return (headed or others)[0]
+        there = (
+            f"among {listed([header[i] for i in others])}"
+            if header
+            else "and give the table a header"
+        )
+        cause = (
+            f"have no column {self.column!r}"
+            if self.column
+            else "leave unclear which column has the labels"
+        )
+        raise InputError(f"the groups {self.name} {cause}; name it as {self.name}:COLUMN, {there}")
+
+
+def _tails(path: str) -> list[str]:
+    """A path, and then with ever fewer of its folders; each also without its extension."""
+    parts = PurePosixPath(spelling(path).replace("\\", "/")).parts
+    ends = (parts[-1], formats.stem(parts[-1])) if parts else ()
+    return ["/".join([*parts[i:-1], end]) for i in range(len(parts)) for end in ends]
+
+
+def _keys(origin: Origin) -> list[str]:
+    """What a sheet may call an image, the most exact first."""
+    paths = [origin.name, origin.whole, origin.file and str(origin.file.absolute())]
+    own = [spelling(origin.id)] if origin.id else []
+    return own + [tail for path in dict.fromkeys(paths) if path for tail in _tails(str(path))]
+
+
+def _rows_of(keys: list[list[str]], cells: list[str]) -> list[list[int]]:
+    """For each image, the rows whose cell names it. A cell's path may be longer than ours."""
+    exact: dict[str, list[int]] = {}
+    shortened: dict[str, list[int]] = {}
+    for row, cell in enumerate(cells):
+        for i, tail in enumerate(_tails(cell)[::2]):
+            (shortened if i else exact).setdefault(tail, []).append(row)
+    ranked = (sorted(own, key=lambda key: -key.count("/")) for own in keys)
+    return [
+        next((exact[key] for key in own if key in exact), [])
+        or next((shortened[key] for key in longest if key in shortened), [])
+        for own, longest in zip(keys, ranked)
+    ]
+
+
+def _rows(source: ImageSource) -> Table:
     values: Any = source
     if isinstance(source, str | os.PathLike):
         path, member = formats.split_member(os.fspath(source))
@@ -105,12 +200,18 @@ def _rows(source: ImageSource) -> list[list[str]]:
     return [[str(label)] for label in labels]
 
 
-def _table(lines: list[str]) -> list[list[str]]:
+def _table(lines: list[str]) -> Table:
+    """Its rows at one width, without empty columns."""
     filled = [line for line in lines if line.strip(" \t,;") and not line.startswith("#")]
     if not filled:
         raise ValueError("it is empty")
-    delimiter = next((mark for mark in "\t;|" if mark in filled[-1]), ",")
-    rows = [cells for _, cells in spreadsheets.cells_of(lines, delimiter)]
-    while not any(row[0] for row in rows):
-        rows = [row[1:] for row in rows]
-    return [[" ".join(cell.split()) for cell in row] for row in rows if row[0] != "sep="]
+    bare = [re.sub(r'"[^"]*"', "", line) for line in filled]
+    delimiter = next((m for m in "\t;|" if 2 * sum(m in line for line in bare) > len(bare)), ",")
+    rows = [
+        cells
+        for _, cells in spreadsheets.cells_of(lines, delimiter)
+        if not cells[0].startswith("sep=")
+    ]
+    width = max(map(len, rows))
+    columns = [c for c in zip(*(row + [""] * (width - len(row)) for row in rows)) if any(c)]
+    return [[" ".join(cell.split()) for cell in row] for row in zip(*columns)]

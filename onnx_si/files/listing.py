@@ -1,6 +1,5 @@
 """Turn files, folders, patterns and arrays into a list of things to read."""
 
-import dataclasses
 import glob
 import os
 import re
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from onnx_si.base.errors import InputError, OnnxSiError, reported_as
 from onnx_si.files import dicom, formats, nifti
+from onnx_si.files.columns import Columns
 from onnx_si.files.stored import Stored
 from onnx_si.files.table import is_result_table
 
@@ -22,11 +22,15 @@ ImageSource = str | os.PathLike[str] | ArrayLike
 
 @dataclass(frozen=True)
 class Entry:
-    """An array, a file, or the `series` of DICOM files that make one volume."""
+    """An array, a file, or the `series` of DICOM files that make one volume.
+
+    `folder` is the file's own, below a folder that was searched.
+    """
 
     name: str
     array: Any = None
     series: tuple[str, ...] = ()
+    folder: Path = Path()
 
     @classmethod
     def of(cls, source: Any, unnamed: str = "<array>") -> "Entry":
@@ -50,15 +54,15 @@ class Entry:
             else formats.split_member((*self.series, self.name)[0])[0]
         )
 
-    def read(self) -> list[Stored]:
+    def read(self, columns: Columns | None = None) -> list[Stored]:
         if self.array is not None:
             return [Stored(formats.as_numbers(self.array, self.name))]
         if self.series:
             with reported_as(InputError, f"the DICOM series {self.name} cannot be read"):
                 return [dicom.read_series([Path(name) for name in self.series])]
         if os.path.isdir(self.name):
-            raise InputError(f"{self.name} is a folder with no image directly in it")
-        return formats.read(self.name)
+            raise InputError(f"{self.name} is a folder with no image in it or below")
+        return formats.read(self.name, columns)
 
 
 Sources = ImageSource | Iterable[ImageSource] | Iterable[Entry]
@@ -75,7 +79,7 @@ def entries(sources: Sources, volumes: bool = False) -> list[Entry] | Iterator[E
         entry
         for i, source in enumerate(given)
         for entry in (
-            map(Entry, listed(os.fspath(source)))
+            listed(os.fspath(source))
             if isinstance(source, str | os.PathLike)
             else [Entry.of(source, f"<array {i}>")]
         )
@@ -85,15 +89,30 @@ def entries(sources: Sources, volumes: bool = False) -> list[Entry] | Iterator[E
     return _with_series(found) if volumes else list(found)
 
 
-def listed(name: str) -> list[str]:
-    """The files that `name` stands for. With none, `name` itself, which then fails to read."""
-    if os.path.isdir(name):
-        found = glob.glob(os.path.join(glob.escape(name), "*"))
-    elif os.path.exists(name):
-        return [name]
-    else:
-        found = glob.glob(name, recursive=True)
-    return sorted(filter(_is_image, found), key=_natural) or [name]
+def listed(name: str) -> list[Entry]:
+    """The files that `name` stands for. With none, `name` itself, which then fails to read.
+
+    A folder with no image directly in it is searched below.
+    """
+    if not os.path.isdir(name):
+        found = [] if os.path.exists(name) else _images(name)
+        return [*map(Entry, found or [name])]
+    found = _images(os.path.join(glob.escape(name), "*")) or _images(
+        os.path.join(glob.escape(name), "**", "*")
+    )
+    return [Entry(file, folder=Path(file).parent.relative_to(name)) for file in found] or [
+        Entry(name)
+    ]
+
+
+def _images(pattern: str) -> list[str]:
+    """Each once, though links may lead to it by several paths."""
+    found = filter(_is_image, glob.glob(pattern, recursive=True))
+    by_folder = {
+        (os.path.realpath(Path(file).parent), Path(file).name): file
+        for file in sorted(found, key=len, reverse=True)
+    }
+    return sorted(by_folder.values(), key=_natural)
 
 
 def _is_image(name: str) -> bool:
@@ -117,23 +136,22 @@ def _with_series(found: Iterable[Entry]) -> list[Entry]:
     """A series is named after its folder, or after its first file where a folder has several."""
     joined: dict[object, list[Entry]] = {}
     for position, entry in enumerate(found):
-        path, series = Path(entry.name), None
+        path, uid = Path(entry.name), None
         if entry.array is None and not entry.series and _is_dicom(path):
             try:
                 with reported_as(InputError, entry.name):
-                    series = dicom.series_of(path)
+                    uid = dicom.series_of(path)
             except OnnxSiError:
                 pass  # It stays an entry of its own, and reading it gives the error.
-        joined.setdefault((path.parent, series[0]) if series else position, []).append(entry)
+        joined.setdefault((path.parent, uid[0]) if uid else position, []).append(entry)
     folders = [Path(group[0].name).parent for group in joined.values() if len(group) > 1]
     listing = []
     for first, *others in joined.values():
         if others:
             folder = Path(first.name).parent
             name = str(folder) if folders.count(folder) == 1 and folder.name else first.name
-            first = dataclasses.replace(
-                first, name=name, series=(first.name, *(e.name for e in others))
-            )
+            series, below = (first.name, *(e.name for e in others)), first.folder
+            first = Entry(name, None, series, below if name == first.name else below.parent)
         listing.append(first)
     return listing
 

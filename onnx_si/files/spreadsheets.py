@@ -3,16 +3,25 @@
 import codecs
 import csv
 import io
+import itertools
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from onnx_si.base import limits
 from onnx_si.base.notices import Notice
+from onnx_si.files.columns import Columns
 from onnx_si.files.stored import Stored
 
 Line = tuple[int, list[str]]  # Its number and its cells.
+
+# A header is looked for in so many lines.
+TITLES = 30
+
+# From so many columns on, a first row in even steps is no accident.
+WIDE = 8
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 # A cell like this is data, even if it is broken. It is never skipped as a header.
@@ -36,21 +45,76 @@ def text_lines(path: Path) -> list[str]:
     return io.StringIO(text, newline=None).read().split("\n")
 
 
-def read_csv(path: Path) -> list[Stored]:
-    lines = text_lines(path)
-    delimiter = _delimiter(lines)
-    rows = cells_of(lines, delimiter)
+def read_csv(path: Path, columns: Columns | None = None) -> list[Stored]:
+    lines, columns = text_lines(path), columns or Columns()
+    delimiter = next(
+        (mark for mark in ";\t|," if _names_columns(lines, mark, columns)), None
+    ) or _delimiter(lines)
+    header, rows, notes = _header(cells_of(lines, delimiter, keep_marked=bool(columns.id)), columns)
+    if not rows:
+        raise ValueError("it has no row of numbers")
+    width = max(len(cells) for _, cells in rows)
+    if header and columns.heads(header):  # A label or a remark may be empty in any row.
+        rows = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows]
+        width = max(width, len(header))
+    for line, cells in rows:
+        if len(cells) != len(rows[0][1]):
+            raise ValueError(
+                f"line {line} has {len(cells)} values, and line {rows[0][0]} has {len(rows[0][1])}"
+            )
+    header = [""] * (len(header) == width - 1 > 1) + header  # R leaves the row names unheaded.
+    start = next(
+        i
+        for i in range(width)
+        if any(cells[i] for _, cells in rows) or columns.heads(header[i : i + 1])
+    )
+    counts = [str(i + int(rows[0][1][start] == "1")) for i in range(len(rows))]
+    if (
+        len(header) > start + 1
+        and not header[start]
+        and [cells[start] for _, cells in rows] == counts
+    ):
+        start += 1  # A data frame's unnamed index.
+    chosen = columns.chosen(header[start:] if len(header) == width else None, width - start)
+    places = [start + place for place in chosen.values]
+    ids = (
+        None
+        if chosen.id is None
+        else _distinct([(line, cells[start + chosen.id]) for line, cells in rows])
+    )
+    values = _numbers(rows, places, delimiter)
+    return [
+        Stored(
+            values, warnings=(*notes, *chosen.warnings), table=True, columns=chosen.names, ids=ids
+        )
+    ]
+
+
+def _names_columns(lines: list[str], delimiter: str, columns: Columns) -> bool:
+    """Whether a header shows this delimiter. Ids and remarks would mislead a look at the data."""
+    if not (columns.named or columns.expected):
+        return False
+    return any(
+        len(cells) > 1 and columns.heads(cells) for _, cells in cells_of(lines[:TITLES], delimiter)
+    )
+
+
+def _header(rows: list[Line], columns: Columns) -> tuple[list[str], list[Line], tuple[Notice, ...]]:
+    """The header or nothing, the rows below it, and any notice."""
+    named = next((i for i, (_, cells) in enumerate(rows[:TITLES]) if columns.heads(cells)), None)
+    if named is not None:
+        header, below = rows[named][1], rows[named + 1 :]
+        below = [
+            row
+            for row in below
+            if not (row[1][0].startswith("#") and len(row[1]) < len(header) - 1)
+        ]
+        return header, list(itertools.dropwhile(lambda row: not _is_data(row[1]), below)), ()
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
     header, rows = rows[start - 1][1] if start else [], rows[start:]
-    notes: tuple[Notice, ...] = ()
     if len(rows) > 1 and _is_numbering(rows):
-        header, rows = rows[0][1], rows[1:]
-        notes = (
-            Notice(
-                "numbered_header",
-                "a table's first row counts its columns, so it is read as a header",
-            ),
-        )
+        text = "a table's first row counts its columns, so it is read as a header"
+        return rows[0][1], rows[1:], (Notice("numbered_header", text),)
     if (
         len(header) == 1
         and rows
@@ -60,17 +124,15 @@ def read_csv(path: Path) -> list[Stored]:
         raise ValueError(
             f"{header[0]!r} could be a header or the first value; reword or correct it"
         )
-    if not rows:
-        raise ValueError("it has no row of numbers")
-    if (
-        len(header) > 1
-        and not header[0]
-        and all(c[0] == str(i + int(rows[0][1][0] == "1")) for i, (_, c) in enumerate(rows))
-    ):
-        rows = [(line, cells[1:]) for line, cells in rows]  # A data frame's unnamed index.
-    while not any(cells[0] for _, cells in rows):
-        rows = [(line, cells[1:]) for line, cells in rows]
-    return [Stored(_numbers(rows, delimiter), warnings=notes)]
+    return header, rows, ()
+
+
+def _distinct(ids: list[tuple[int, str]]) -> tuple[str, ...]:
+    """An id that is empty, or repeats, gets its line's number."""
+    counts = Counter(own for _, own in ids)
+    return tuple(
+        own if own and counts[own] == 1 else f"{own} line {line}".strip() for line, own in ids
+    )
 
 
 def _decoded(content: bytes) -> str:
@@ -112,8 +174,11 @@ def _delimiter(lines: list[str]) -> str:
     return ","
 
 
-def cells_of(lines: list[str], delimiter: str) -> list[Line]:
-    """The rows that hold anything, without spaces around cells or empty cells at the end."""
+def cells_of(lines: list[str], delimiter: str, keep_marked: bool = False) -> list[Line]:
+    """The rows that hold anything, without spaces around cells or empty cells at the end.
+
+    One that starts with # is a comment, unless it is to be kept.
+    """
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
@@ -122,7 +187,7 @@ def cells_of(lines: list[str], delimiter: str) -> list[Line]:
         cells = [cell.strip() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not (cells[0].startswith("#") and not DATA.fullmatch(cells[0])):
+        if cells and (keep_marked or not cells[0].startswith("#") or DATA.fullmatch(cells[0])):
             rows.append((reader.line_num, cells))
     return rows
 
@@ -132,27 +197,31 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_numbering(rows: list[Line]) -> bool:
-    """Whether the first row is 0, 1, 2... above other kinds of number, as pandas writes it."""
-    first = rows[0][1]
+    """Whether the first row counts the columns, or gives their times, and the next does not."""
+    first, second = rows[0][1], rows[1][1]
     names = first if first[0] else first[1:]
-    whole = all(cell.isdigit() for cell in rows[1][1])
-    return (
-        len(first) > 1 and names == [str(i) for i in range(len(names))] and not (whole and first[0])
-    )
+    if len(names) >= WIDE:
+        return _in_even_steps(names) and not _in_even_steps(second[-len(names) :])
+    counted = any(names == [str(start + i) for i in range(len(names))] for start in (0, 1))
+    return len(first) > 1 and counted and not (first[0] and all(map(str.isdigit, second)))
 
 
-def _numbers(rows: list[Line], delimiter: str) -> np.ndarray:
-    width = len(rows[0][1])
+def _in_even_steps(cells: list[str]) -> bool:
+    if not all(map(NUMBER.fullmatch, cells)):
+        return False
+    steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+    return bool(len(steps) and np.ptp(steps) < abs(steps.mean()) / 20)
+
+
+def _numbers(whole: list[Line], places: list[int], delimiter: str) -> np.ndarray:
+    rows = [(line, [cells[place] for place in places]) for line, cells in whole]
     for line, cells in rows:
-        if len(cells) != width:
-            raise ValueError(
-                f"line {line} has {len(cells)} values, and line {rows[0][0]} has {width}"
-            )
-        for column, cell in enumerate(cells, 1):
+        for place, cell in zip(places, cells):
             if not NUMBER.fullmatch(cell):
                 raise ValueError(
-                    f"line {line}, column {column}: {cell!r} is not a plain number; save only the "
-                    "values, with no units, gaps or thousands separators"
+                    f"line {line}, column {place + 1}: {cell!r} is not a plain number; save values "
+                    "with no units, gaps or thousands separators, and name other columns with --id "
+                    "or --ignore"
                 )
     commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell]
     points = any("." in cell for _, cells in rows for cell in cells)

@@ -17,10 +17,16 @@ LOSSY = Notice(
 
 @dataclass(frozen=True)
 class Geometry:
-    """`affine` maps an index of the three axes `shape` to millimetres right, forward and up."""
+    """`affine` maps an index of the three axes `shape` to millimetres right, forward and up.
+
+    DICOM's frames each have an affine of their own, in `planes`. Unless they are `even`ly spaced,
+    `affine` holds only roughly.
+    """
 
     affine: np.ndarray
     shape: tuple[int, ...]
+    planes: np.ndarray | None = None
+    even: bool = True
 
 
 @dataclass(frozen=True)
@@ -29,7 +35,8 @@ class Stored:
 
     `picture` means the axes are ([pages,] height, width, channels). Dividing by `full_scale`
     brings an integer picture to [0, 1]. `slices_last` means that the axes are NIfTI's. `series` is
-    the DICOM series that it is a part of.
+    the DICOM series that it is a part of. A `table` may have names for its `columns` and `ids` for
+    its rows.
     """
 
     values: np.ndarray
@@ -41,6 +48,9 @@ class Stored:
     warnings: tuple[Notice, ...] = ()
     geometry: Geometry | None = None
     series: str | None = None
+    table: bool = False
+    columns: tuple[str, ...] | None = None
+    ids: tuple[str, ...] | None = None
 
     def views(self) -> list[np.ndarray]:
         """A picture's channels, from the fewest that lose nothing to all of them."""

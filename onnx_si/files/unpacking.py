@@ -47,24 +47,10 @@ class Unpacker:
     spec: ImageSpec
     layout: str | None
     channel: int | None
-    scale: float | None
-    offset: float | None
 
-    def scaling(self, stored: Stored, like: Scaling | None) -> Scaling:
-        """Integers of one type are on one scale, whatever holds them: that of `like`."""
-        kind = stored.values.dtype
-        same = like is not None and kind.kind in "iu" and like.kind == kind.name
-        usual = like.scale if like and same else 1 / stored.full_scale
-        return Scaling(self.scale or usual, self.offset or 0.0, kind.name)
-
-    def chosen(self, name: str, found: list[Stored]) -> list[Stored]:
-        """Of a file's several arrays, the one that fits the model. Pictures all count."""
-        if len(found) == 1 or found[0].picture:
-            return found
-        fitting = [s for s in found if any(self.spec.fits(s.values.shape[i:]) for i in (0, 1))]
-        if len(fitting) != 1:
-            raise formats.choice_needed(name, found)
-        return fitting
+    def fits(self, stored: Stored) -> bool:
+        """Whether an array is an image or a stack."""
+        return any(self.spec.fits(stored.values.shape[i:]) for i in (0, 1))
 
     def __call__(self, stored: Stored, name: str) -> Stack:
         formats.as_numbers(stored.values, name)
@@ -90,7 +76,7 @@ class Unpacker:
                 if self.spec.fits(stack.shape[1:]):
                     colour = self.spec.channel_axis is not None
                     return self._stack(stack, True, "channels-last" if colour else None)
-        hint = "no-channels" if stored.slices_last else self.layout
+        hint = "no-channels" if stored.slices_last or stored.table else self.layout
         return self._stack(values, self.spec.is_stack(values.shape, hint), None)
 
     def _picture(self, stored: Stored) -> Stack:
@@ -102,7 +88,12 @@ class Unpacker:
         values, stack = next(((v, s) for v, s in shapes if self._fits(v.shape[s:])), (None, False))
         if values is None:
             shape = squeezed(views[0].shape)
-            pick = "; --channel picks one of its channels" if views[0].shape[-1] > 1 else ""
+            pick = (
+                "; --color gray mixes its channels, and --channel picks one"
+                if views[0].shape[-1] > 1
+                else ""
+            )
+            pick *= self.spec.channel_axis is None
             raise InputError(f"{self.spec.mismatch(shape)}{pick}")
         notes: tuple[Notice, ...] = ()
         if stored.alpha and values is not stored.values and np.ptp(stored.values[..., -1] * 1.0):

@@ -113,6 +113,19 @@ def in_model_order(grid: Shape, channel_axis: int | None) -> np.ndarray:
     return np.moveaxis(np.arange(np.prod(grid)).reshape(grid), 0, channel_axis or 0).ravel()
 
 
+def with_channels_at(grid: Shape, end: int) -> Shape:
+    """The squeezed shape of an image with its channels first (0) or last (-1)."""
+    return squeezed((*grid[1:], grid[0]) if end else grid)
+
+
+def output_grid(shape: Shape, grid: Shape) -> Shape:
+    """Of one image's output: the image's own, one plane of it, or a map of another size."""
+    for own in grid, (1, *grid[1:]):
+        if np.prod(shape) == np.prod(own):
+            return own
+    return 1, *squeezed(shape)
+
+
 def output_order(
     graph: GraphProto, shapes: dict[str, Shape], grid: Shape, channel_axis: int | None
 ) -> np.ndarray:
@@ -123,8 +136,7 @@ def output_order(
     """
     name = graph.output[0].name
     axes, (channels, *spatial) = squeezed(shapes[name]), grid
-    ends = {0: squeezed(grid), -1: squeezed((*spatial, channels))}
-    fitting = [end for end, shape in ends.items() if shape == axes]
+    fitting = [end for end in (0, -1) if with_channels_at(grid, end) == axes]
     if len(axes) > 1 and len(spatial) > 1 and not fitting:
         raise ModelError(
             f"its output {name!r} is {describe_shape(axes)}, which does not line up with an image "

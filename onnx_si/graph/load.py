@@ -13,6 +13,7 @@ from onnx import ModelProto, NodeProto
 from onnx_si.base import limits
 from onnx_si.base.errors import ModelError, reported_as
 from onnx_si.graph import walk
+from onnx_si.graph.weights import Weights, set_apart
 
 ModelSource = str | os.PathLike[str] | ModelProto
 
@@ -21,8 +22,11 @@ def name_of(source: ModelSource) -> str:
     return "<model in memory>" if isinstance(source, ModelProto) else os.fspath(source)
 
 
-def load(source: ModelSource) -> tuple[ModelProto, str, list[Path]]:
-    """The model, the SHA-256 of its file followed by its external data, and the files read."""
+def load(source: ModelSource, weights: Weights) -> tuple[ModelProto, str, list[Path]]:
+    """The model, the SHA-256 of its file followed by its external data, and the files read.
+
+    A large model's tensors go to `weights`.
+    """
     name = name_of(source)
     files = [] if isinstance(source, ModelProto) else [Path(source)]
     with reported_as(ModelError, f"{name} cannot be read"):
@@ -42,6 +46,7 @@ def load(source: ModelSource) -> tuple[ModelProto, str, list[Path]]:
         if not model.graph.output or not walk.opset_of(model):
             raise ValueError("it holds no complete graph")
         size = len(content)
+        del content
         for tensor in walk.all_tensors(model):
             limits.TENSOR_ELEMENTS.check(math.prod(tensor.dims), f"{name}: tensor {tensor.name!r}")
             if tensor.data_location == onnx.TensorProto.EXTERNAL:
@@ -49,6 +54,7 @@ def load(source: ModelSource) -> tuple[ModelProto, str, list[Path]]:
                 size += len(tensor.raw_data)
                 digest.update(tensor.raw_data)
         _check_nesting(model, name)
+        model = set_apart(model, weights)
     return model, digest.hexdigest(), list(dict.fromkeys(files))
 
 

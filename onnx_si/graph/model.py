@@ -16,6 +16,7 @@ from onnx_si.base.notices import Notice
 from onnx_si.graph import axes, compose, convert, refusals, sampling, walk
 from onnx_si.graph.load import ModelSource, flattened, load, name_of
 from onnx_si.graph.original import Files
+from onnx_si.graph.weights import Weights
 
 ANOMALY_MAP, RECONSTRUCTION = "anomaly_map", re.compile("recon", re.IGNORECASE)
 
@@ -25,6 +26,7 @@ class Model:
     """`proto` is the user's graph in float32, with its normal draws replaced by their mean.
 
     `given` is what the files hold. `label` names the model in messages, with any decoder.
+    `converted` says that more was changed than the draws, and what no output needs.
     """
 
     name: str
@@ -38,12 +40,18 @@ class Model:
     decoder_sha256: str | None
     files: list[Path]
     planar: bool
+    converted: bool
     latent: str | None
     sampling: list[str]
     opset: int
     precision: str
     ops: dict[str, int]
     outputs: dict[str, tuple[int | None, ...] | None]
+
+    @property
+    def weights(self) -> Weights:
+        """A large model's, which `proto` holds only by their keys."""
+        return self.given.weights
 
 
 @contextlib.contextmanager
@@ -65,10 +73,12 @@ def read_model(
     planar: bool = False,
 ) -> Model:
     """`planar` also admits an output with one value for all the channels of a pixel."""
-    loaded = [load(part) for part in (source, decoder) if part is not None]
+    apart: Weights = {}
+    loaded = [load(part, apart) for part in (source, decoder) if part is not None]
     constants = constants or {}
     contents = tuple(proto.SerializeToString() for proto, _, _ in loaded)
     names = [name_of(source), *([] if decoder is None else [f"the decoder {name_of(decoder)}"])]
+    converted = bool(constants) or decoder is not None or not _is_plain(loaded[0][0])
     parts, ops, inputs, bound = [], Counter[str](), [], set[str]()
     for name, (proto, _, _) in zip(names, loaded):
         with about(name):
@@ -98,7 +108,7 @@ def read_model(
     return Model(
         name=name_of(source),
         label=label,
-        given=Files(contents, constants, mean),
+        given=Files(contents, constants, mean, apart),
         warnings=[] if mean is None or mean.axis is None or latent == str(mean) else [_half(mean)],
         proto=proto,
         input=found,
@@ -107,6 +117,7 @@ def read_model(
         decoder_sha256=None if decoder is None else loaded[1][1],
         files=[file for _, _, files in loaded for file in files],
         planar=planar,
+        converted=converted or walk.opset_of(proto) != opset,
         latent=None if mean is None else str(mean),
         sampling=drawn,
         opset=opset,
@@ -114,6 +125,14 @@ def read_model(
         ops=dict(sorted(ops.items())),
         outputs=outputs,
     )
+
+
+def _is_plain(model: ModelProto) -> bool:
+    """Whether it has no functions to inline, and no other precision."""
+    casts = [a.i for n in walk.all_nodes(model.graph.node) for a in n.attribute if a.name == "to"]
+    kinds = {*casts, *(tensor.data_type for tensor in walk.all_tensors(model))}
+    kinds |= {value.type.tensor_type.elem_type for value in model.graph.input}
+    return not model.functions and kinds.isdisjoint(convert.OTHER_FLOATS)
 
 
 def _half(mean: compose.Latent) -> Notice:

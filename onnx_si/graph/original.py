@@ -14,7 +14,8 @@ import onnx
 from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
 from onnx_si.base.errors import ModelError, reported_as
-from onnx_si.graph import compose, convert, padding, runtime, sampling, walk
+from onnx_si.graph import compose, convert, padding, runtime, sampling, walk, weights
+from onnx_si.graph.weights import Weights
 from onnx_si.ops.windows import Axis
 
 Feed = dict[str, Any]
@@ -26,11 +27,15 @@ EPSILONS: dict[int, float] = {TensorProto.FLOAT16: 2.0**-10, TensorProto.BFLOAT1
 
 @dataclass(frozen=True)
 class Files:
-    """A model, or an encoder and a decoder, as serialised; and the constants for their inputs."""
+    """A model, or an encoder and a decoder, as serialised; and the constants for their inputs.
+
+    A large one's `weights` are kept apart.
+    """
 
     parts: tuple[bytes, ...]
     constants: Mapping[str, np.ndarray]
     latent: compose.Latent | None
+    weights: Weights
 
 
 class Original:
@@ -45,7 +50,7 @@ class Original:
         )
         self.stages = []
         for content, (name, prefix) in zip(files.parts, ends):
-            model = ModelProto.FromString(content)
+            model = weights.whole(ModelProto.FromString(content), files.weights)
             padding.spell_out(model.graph, {n.removeprefix(prefix): p for n, p in pools.items()})
             self.stages.append(Stage(model, name, files.constants))
         self.rounding = COARSE_STEPS * max(stage.epsilon for stage in self.stages)

@@ -65,8 +65,7 @@ def _problem(node: NodeProto, value_of: Lookup) -> str | None:
 def check_sizes(model: ModelProto, shape: tuple[int, ...]) -> None:
     """Refuse a model whose tensors, for an input of `shape`, would be past the limits."""
     fixed = walk.copied(model)
-    for axis, length in zip(fixed.graph.input[0].type.tensor_type.shape.dim, shape):
-        axis.dim_value = length
+    walk.fix_input(fixed.graph, shape)
     graph = onnx.shape_inference.infer_shapes(fixed, data_prop=True).graph
     makers = {name: node for node in walk.all_nodes(graph.node) for name in node.output}
     total = 0

@@ -1,8 +1,11 @@
 """The onnxruntime sessions."""
 
+import contextlib
 import functools
 import re
+import sys
 import threading
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -12,6 +15,7 @@ from onnx import ModelProto, TensorProto, ValueInfoProto, helper
 
 from onnx_si.base import limits
 from onnx_si.base.errors import ModelError
+from onnx_si.base.notices import Notice, warn
 from onnx_si.base.words import one_line
 from onnx_si.graph import walk
 
@@ -40,14 +44,35 @@ def largest(*batches: np.ndarray) -> np.ndarray:
     return functools.reduce(np.maximum, [np.abs(rows).max(axis=1) for rows in batches])
 
 
-class Session:
-    """A graph in onnxruntime; with `gpu`, on CUDA if that provider is installed.
+def _cuda(memory: int) -> tuple[str, dict[str, object]]:
+    """The provider with its options, and with the libraries that pip put beside it loaded."""
+    if hasattr(onnxruntime, "preload_dlls"):
+        with contextlib.redirect_stdout(sys.stderr):  # It prints what it misses.
+            onnxruntime.preload_dlls()
+    return CUDA, {
+        "use_tf32": 0,  # TF32 keeps only 10 bits of a factor.
+        "gpu_mem_limit": memory,
+        "arena_extend_strategy": "kSameAsRequested",
+        # A search brings many batch sizes, and by default each would time every algorithm.
+        "cudnn_conv_algo_search": "HEURISTIC",
+        "cudnn_conv_use_max_workspace": 0,
+    }
 
-    Without `optimise` every node runs as it stands, and no memory is kept between runs.
+
+class Session:
+    """A graph in onnxruntime. With `gpu` bytes, it is on CUDA if that provider is installed.
+
+    Without `optimise` every node runs as it stands, and no memory is kept between runs. `weights`
+    are those that the graph holds only by name.
     """
 
     def __init__(
-        self, model: ModelProto, optimise: bool = True, gpu: bool = False, threads: int = 1
+        self,
+        model: ModelProto,
+        optimise: bool = True,
+        gpu: int = 0,
+        threads: int = 1,
+        weights: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = threads, 4
@@ -62,9 +87,12 @@ class Session:
         self.input = next((value.name for value in model.graph.input), "")
         self.outputs = [value.name for value in model.graph.output]
         providers: list[Any] = [CPU]
-        if gpu and CUDA in onnxruntime.get_available_providers():
-            providers.insert(0, (CUDA, {"use_tf32": 0}))  # TF32 keeps only 10 bits of a factor.
-        content = model.SerializeToString()
+        if asked := bool(gpu) and CUDA in onnxruntime.get_available_providers():
+            providers.insert(0, _cuda(gpu))
+        if weights:
+            self.values = list(map(onnxruntime.OrtValue.ortvalue_from_numpy, weights.values()))
+            options.add_external_initializers(list(weights), self.values)
+        content, cause = model.SerializeToString(), "its CUDA or cuDNN libraries are missing"
         while True:
             try:
                 self.session = onnxruntime.InferenceSession(
@@ -74,7 +102,10 @@ class Session:
             except Exception as error:
                 if providers.pop(0) == CPU:
                     raise _failure("load it", error) from error
+                cause = one_line(NOISE.sub("", str(error)), 200)
         self.on_gpu = CUDA in self.session.get_providers()
+        if asked and not self.on_gpu:
+            warn([Notice("cuda_provider_unused", f"onnxruntime's passes stay on the CPU: {cause}")])
 
     def run(self, batch: np.ndarray, options: Any = None) -> list[Any]:
         try:

@@ -9,10 +9,20 @@ import numpy as np
 from onnx import ModelProto, numpy_helper
 
 from onnx_si.base.errors import ModelError
-from onnx_si.base.layout import Shape
+from onnx_si.base.layout import Shape, squeezed
 from onnx_si.base.notices import Notice
 from onnx_si.base.words import describe_shape
-from onnx_si.graph import batching, lowering, mixing, padding, refusals, runtime, sampling, walk
+from onnx_si.graph import (
+    batching,
+    lowering,
+    mixing,
+    padding,
+    refusals,
+    runtime,
+    sampling,
+    walk,
+    weights,
+)
 from onnx_si.graph.model import Model
 from onnx_si.ops.windows import Axis
 
@@ -60,7 +70,7 @@ class Traced:
         return [Notice("odd_pool", ODD_POOL.format(walk.describe(node))) for node in odd]
 
     def runner(
-        self, alone: bool = False, optimise: bool = True, gpu: bool = False, threads: int = 1
+        self, alone: bool = False, optimise: bool = True, gpu: int = 0, threads: int = 1
     ) -> runtime.Runner:
         session = runtime.Session(self.proto, optimise, gpu, threads)
         return runtime.Runner(session, self.shape, self.batch, self.outputs, alone)
@@ -93,11 +103,11 @@ def _first_that_runs(model: Model, grid: Shape, channel_axis: int | None) -> tup
         shape = model.input.shape(grid, channel_axis, batch)
         for mended in [False, True][: 1 + bool(padding.odd_pools(model.proto.graph))]:
             try:
-                proto = walk.copied(model.proto)
+                proto = weights.whole(model.proto, model.given.weights)
                 pools = padding.standard_windows(proto, _probe(shape, batch)) if mended else {}
                 padding.spell_out(proto.graph, pools)
                 traced = dataclasses.replace(_traced(proto, shape, batch), pools=pools)
-                return traced, _reconstruction(traced, grid[0], model.planar)
+                return traced, _reconstruction(traced, grid, model.planar)
             except ModelError as error:
                 errors.append(error)
     raise errors[0]
@@ -122,16 +132,21 @@ def own_graph(model: Model, grid: Shape, channel_axis: int | None) -> Traced:
     )
 
 
-def _reconstruction(traced: Traced, channels: int, planar: bool) -> str:
-    """The one output that is of the input's size or, if it may be `planar`, of one channel's."""
+def _reconstruction(traced: Traced, grid: Shape, planar: bool) -> str:
+    """The one output that is of the input's size or, if it may be `planar`, a map of any size."""
     outputs = {value.name: traced.values[value.name] for value in traced.proto.graph.output}
-    size = math.prod(traced.shape)
+    size, channels = math.prod(traced.shape), grid[0]
 
     def of_size(*sizes: int) -> list[str]:
         found = [name for name, value in outputs.items() if getattr(value, "size", 0) in sizes]
         return [name for name in found if outputs[name].dtype == np.float32] or found
 
     names, maps = of_size(size, size // channels if planar else size), of_size(size // channels)
+    if not names:
+        # A graph that resizes or crops gives a map with the image's axes, at other lengths.
+        planes = [squeezed(getattr(v, "shape", ())[traced.batch > 1 :]) for v in outputs.values()]
+        sized = [name for name, plane in zip(outputs, planes) if len(plane) == len(grid) - 1 > 1]
+        names, maps = sized * planar, maps or sized * (channels > 1)
     if not names and maps:
         raise ModelError(
             f"its output {maps[0]!r} is a map with one channel, and no reconstruction; test it "

@@ -75,9 +75,11 @@ def attributes(node: NodeProto) -> dict[str, Any]:
 
 
 def literal(graph: GraphProto, name: str) -> np.ndarray | None:
-    """The value of an initializer or of a Constant node."""
+    """The value of an initializer or of a Constant node. Weights that are kept apart are NaN."""
     for tensor in graph.initializer:
         if tensor.name == name:
+            if tensor.data_location == onnx.TensorProto.EXTERNAL:
+                return np.broadcast_to(np.nan, tuple(tensor.dims))
             return numpy_helper.to_array(tensor)
     for node in graph.node:
         if node.op_type == "Constant" and node.output[0] == name:
@@ -101,6 +103,11 @@ def declared_shape(value: onnx.ValueInfoProto) -> tuple[int | None, ...] | None:
     if not value.type.tensor_type.HasField("shape"):
         return None
     return tuple(d.dim_value if d.dim_value > 0 else None for d in value.type.tensor_type.shape.dim)
+
+
+def fix_input(graph: GraphProto, shape: tuple[int, ...]) -> None:
+    for axis, length in zip(graph.input[0].type.tensor_type.shape.dim, shape):
+        axis.dim_value = length
 
 
 def ancestors(graph: GraphProto, names: Iterable[str]) -> list[NodeProto]:

@@ -1,17 +1,22 @@
 """Warnings about an image that is not as the model or the assumptions expect."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.errors import OnnxSiError
 from onnx_si.base.notices import Notice
 from onnx_si.files.images import Image
 from onnx_si.inference.assumptions import Assumptions
-from onnx_si.stats.appearance import SURE, apparent_correlation, apparent_sigma, sure_correlation
-from onnx_si.stats.noise import Noise
+from onnx_si.stats.appearance import (
+    SURE,
+    apparent_correlation,
+    apparent_sigma,
+    root_mean_square,
+    sure_correlation,
+)
+from onnx_si.stats.noise import Independent, Noise
 
 # The apparent noise level of a small image is itself noisy; beyond this factor it is no accident.
 FAR_NOISE = 2.0
@@ -27,62 +32,13 @@ FAR_CHANNELS = 0.5
 # pixels differ by this many standard deviations.
 FAR_SIZE, FAR_PIXELS = 8.0, 15.0
 
-# The usual ways to get a scale wrong, as what puts them right: a factor and an offset.
-CORRECTIONS = [
-    *((factor**power, 0.0) for factor in (255.0, 65535.0, 257.0, 4095.0) for power in (1, -1)),
-    (2.0, -1.0),
-    (2 / 255, -1.0),
-]
-
-
-def _size(values: np.ndarray) -> float:
-    return math.sqrt(np.vdot(values, values) / values.size)
-
-
-def _astray(image: np.ndarray, output: np.ndarray) -> bool:
-    """Whether the reconstruction is far off, or stuck far below the image's level."""
-    size, level = _size(image), float(image.mean())
-    spread = math.sqrt(max(size**2 - level**2, 0.0))
-    miss, most = image - output, max(size / 2, 4 * spread)
-    far = _size(miss) > most and np.median(np.abs(miss)) > most / 4
-    stuck = _size(output) < size / 30 and abs(level) > spread / 2
-    return spread > 1e-6 * size and bool(far or stuck)
-
-
-def wrong_scale(
-    image: Image, output: np.ndarray, reconstruct: Callable[[np.ndarray], np.ndarray]
-) -> Iterator[Notice]:
-    """A warning if the model's `output` is nowhere near the image, with the scale that fits."""
-    if not _astray(image.values, output):
-        return
-    tried = []
-    for factor, shift in CORRECTIONS:
-        values = image.values * factor + shift
-        try:
-            made = reconstruct(values)
-        except OnnxSiError:
-            continue
-        if not _astray(values, made):
-            tried.append((_size(values - made) / float(values.std()), factor, shift))
-    advice = "give the --scale and --offset that the model was trained with"
-    if tried and (best := min(tried))[0] < 1.5:
-        scale, offset = image.scaling.scale * best[1], image.scaling.offset * best[1] + best[2]
-        shift_too = f" --offset {offset:.6g}" if offset or image.scaling.offset else ""
-        advice = f"--scale {scale:.9g}{shift_too} fits"
-    yield Notice(
-        "wrong_scale",
-        f"the reconstruction is nowhere near the image: it runs from {output.min():.3g} to "
-        f"{output.max():.3g}, and the image from {image.values.min():.3g} to "
-        f"{image.values.max():.3g}; {advice}",
-    )
-
 
 class Diagnostics:
     """Holds images of one layout against the assumptions. `mean` is that of normal images."""
 
     def __init__(self, assumptions: Assumptions, noise: Noise, mean: np.ndarray) -> None:
         self.options, self.profile = assumptions.options, assumptions.profile
-        self.noise, self.mean = noise, mean
+        self.noise, self.mean, self.independent = noise, mean, isinstance(noise, Independent)
 
     def of_scale(self, image: Image, sha256: str) -> Iterator[Notice]:
         """Those that bear on any p-value."""
@@ -101,7 +57,7 @@ class Diagnostics:
                     "grossly abnormal, check --scale, --offset and --channel",
                 )
         if image.reference is not None:
-            own, other = _size(image.values), _size(image.reference.values)
+            own, other = root_mean_square(image.values), root_mean_square(image.reference.values)
             if other and not own / FAR_SIZE <= other <= own * FAR_SIZE:
                 yield Notice(
                     "reference_scale",
@@ -112,6 +68,12 @@ class Diagnostics:
     def of_noise(self, image: Image, output: np.ndarray, others: np.ndarray) -> Iterator[Notice]:
         """Those that bear on the selective p-value. `others` is what a region is compared with."""
         values = image.values
+        if image.frame.enlarged and self.independent:
+            yield Notice(
+                "enlarged",
+                "enlarging the image has made its noise correlated: the noise model takes it as "
+                "independent, so p-values come out too small; use `onnx-si fit`",
+            )
         if self.options.sigma is not None:
             yield from self._of_level(values, output, self.options.sigma)
             if len(values) > 1 and (values[1:] == values[0]).all():
@@ -130,13 +92,13 @@ class Diagnostics:
         variances = self.profile.noise.variances
         pixels = np.flatnonzero(variances > variances.mean() / 100)
         pixels = pixels[:: len(pixels) // 512 + 1]
-        size = math.hypot(_size(self.mean), math.sqrt(variances.mean()))
+        size = math.hypot(root_mean_square(self.mean), math.sqrt(variances.mean()))
         return pixels, np.sqrt(variances.take(pixels)), size
 
     def _far_from_profile(self, image: np.ndarray) -> bool:
         pixels, deviations, size = self._profile_scale
         far = np.abs(image.take(pixels) - self.mean.take(pixels)) > FAR_PIXELS * deviations
-        own = _size(image)
+        own = root_mean_square(image)
         return 2 * far.sum() > len(far) or not (own == 0 or 1 / FAR_SIZE <= own / size <= FAR_SIZE)
 
     def _of_level(self, image: np.ndarray, output: np.ndarray, sigma: float) -> Iterator[Notice]:

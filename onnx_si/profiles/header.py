@@ -32,3 +32,5 @@ class Header(TypedDict):
     copies: NotRequired[int]
     overlapping: NotRequired[int]
     most_unusual: NotRequired[list[str]]
+    columns: NotRequired[list[str] | None]
+    orientation: NotRequired[str | None]

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +28,9 @@ from onnx_si.stats.rates import shift
 # The threshold means something only with the score that it was chosen for.
 SCORING = ("threshold", "score", "filter", "direction")
 READING = tuple(name for name, spec in SPECS.items() if spec.group == "files")
+
+# These only say how to find the samples in a file.
+HARMLESS = ("patches", "id", "ignore")
 
 SHIFTS = {
     "low": (
@@ -115,7 +119,9 @@ class Profile:
         differ = [
             n for n in ("model", "decoder") if settings.sha256(n) != header.get(f"{n}_sha256")
         ]
-        differ += [name for name in READING if getattr(options, name) != getattr(fitted, name)]
+        differ += [
+            n for n in READING if n not in HARMLESS and getattr(options, n) != getattr(fitted, n)
+        ]
         applied = self.scaling.scale if self.scaling else math.nan
         if "scale" in differ and math.isclose(options.scale or 0, applied, rel_tol=1e-4):
             differ.remove("scale")
@@ -198,6 +204,9 @@ class Profile:
                 noise, scan = storage.noise_of(header, arrays), storage.scan_of(header, arrays)
                 mean, prints = np.asarray(arrays["mean"], np.float64), arrays.get("fingerprints")
                 profile = cls(mean, noise, header, os.fspath(path), scan, prints)
+                if not re.fullmatch("[RASLPI]*", header.get("orientation") or ""):
+                    raise ValueError("its orientation is unknown")
+                Options.of({"ignore": header.get("columns")})
                 Options.of({"scale": header.get("applied_scale"), "threshold": profile.threshold})
                 rule_of(Options.of(profile.options))
             except ValueError as error:  # An option's error would pass for the user's own.

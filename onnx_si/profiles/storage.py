@@ -86,7 +86,7 @@ def scan_of(header: Header, arrays: Arrays) -> Scanner | None:
     width, centres = 2 * len(scan.layers), scan.baseline.centres.values()
     _require_shapes(
         scan.features.shape == (len(scan.groups), width),
-        arrays["standardisation"].shape == (2, width) and (arrays["standardisation"][1] > 0).all(),
+        arrays["standardisation"].shape == (3, width) and (arrays["standardisation"][1] > 0).all(),
         scan.usual.shape == grid and all(centre.shape[1:] == grid[1:] for centre in centres),
         scan.excesses is None or scan.excesses.shape == scan.groups.shape,
         set(scan.layers) <= scan.baseline.weights.keys() and np.bincount(scan.groups).all(),

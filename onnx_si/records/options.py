@@ -1,12 +1,13 @@
 """Each option, declared once for the command line, the Python API and `settings`."""
 
+import contextlib
 import dataclasses
 import difflib
 import inspect
 import math
 import numbers
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Concatenate, ParamSpec
 
@@ -25,9 +26,10 @@ Keywords = ParamSpec("Keywords")
 
 @dataclass(frozen=True)
 class Spec:
-    """`kind` is float, int, bool, str, "file", "array", "pairs" or a tuple of choices.
+    """`kind` is float, int, bool, str, "numbers", "names", a tuple of choices, or a kind of file.
 
-    An "array" is read whole, and hashed. Of the options in the group "law", one gives the noise.
+    Those are "file", "files" that go with the images, "pairs", and "array", which is read whole
+    and hashed. Of the options in the group "law", one gives the noise.
     """
 
     group: str
@@ -38,7 +40,7 @@ class Spec:
 
     @property
     def names_files(self) -> bool:
-        return self.kind in ("file", "array", "pairs")
+        return self.kind in ("file", "files", "array", "pairs")
 
 
 def option(default: Any, *spec: Any) -> Any:
@@ -75,6 +77,25 @@ class Options:
         None, "files", float, "X", "Add X to the values after scaling.")
     channel: int | None = option(
         None, "files", int, "N", "Use only this channel of each image, from 0.", NOT_NEGATIVE)
+    color: str | None = option(
+        None, "files", ("rgb", "bgr", "gray"), None,
+        "What the model takes. `gray` mixes true colour down.")
+    resize: str | None = option(
+        None, "files", str, "FILTER[:SIZE]",
+        "area, bilinear, bicubic or nearest, to the model's size. With :SIZE, to that shorter "
+        "side, and then the centre is cropped.")
+    mean: Sequence[float] | None = option(
+        None, "files", "numbers", "A,B,C", "Subtract these from the channels, after scaling.")
+    std: Sequence[float] | None = option(
+        None, "files", "numbers", "A,B,C", "Then divide the channels by these.", POSITIVE)
+    tile: bool = option(
+        False, "files", bool, None, "Test an image that is larger than the model whole, by tiles.")
+    patches: int | None = option(
+        None, "files", int, "STRIDE", "Cut each image into samples of the model's size.", POSITIVE)
+    id: str | None = option(
+        None, "files", str, "COLUMN", "A table's column that names each row.")
+    ignore: Sequence[str] | None = option(
+        None, "files", "names", "COLUMN,...", "A table's columns to leave out.")
 
     threshold: float = option(
         1.2, "region", float, "X", "A pixel is in the region when its score reaches X.")
@@ -94,8 +115,8 @@ class Options:
     normalize: bool = option(
         False, "score", bool, None, "Rescale each image's scores to run from 0 to 1.")
     mask: ArraySource | None = option(
-        None, "score", "file", "FILE",
-        "Only its non-zero pixels count. A stack or a folder gives each image its own.")
+        None, "score", "files", "FILE",
+        "Only its non-zero pixels count. A stack, folders or a pattern give each image its own.")
 
     sigma: float | None = option(
         None, "law", float, "X", "The noise's standard deviation. [1]", POSITIVE)
@@ -111,7 +132,7 @@ class Options:
         "background", "hypothesis", str, "SPEC",
         "background, channelwise, neighbors:R, smoothed:SIZE:SD or max.")
     reference: ArraySource | None = option(
-        None, "hypothesis", "file", "FILE",
+        None, "hypothesis", "files", "FILE",
         "Compare the region with this equally noisy image; or a stack or a folder of them.")
     null_value: float | None = option(
         None, "hypothesis", float, "C", "The contrast's value under the null hypothesis. [0]")
@@ -248,6 +269,16 @@ def _checked(name: str, value: Any) -> Any:
             return plain
     elif isinstance(spec.kind, tuple) and value not in spec.kind:
         needed = f"one of {', '.join(spec.kind)}"
+    elif spec.kind in ("numbers", "names"):
+        items = value.split(",") if isinstance(value, str) else np.ravel(value).tolist()
+        if spec.kind == "names" and items and all(str(item).strip() for item in items):
+            return [str(item).strip() for item in items]
+        needed = f"{spec.kind} with commas between" + f", each {spec.valid[1]}" * (
+            spec.kind == "numbers"
+        )
+        with contextlib.suppress(ValueError, TypeError):
+            if items and all(math.isfinite(x) and spec.valid[0](x) for x in map(float, items)):
+                return list(map(float, items))
     elif spec.kind is bool:
         if isinstance(value, bool | np.bool_):
             return bool(value)

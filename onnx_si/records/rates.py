@@ -64,6 +64,15 @@ class GroupRates(TypedDict):
     detections: Rate | None
 
 
+class FolderRates(TypedDict):
+    """What the leading p-value flags in one folder of normal or of `anomalous` images."""
+
+    folder: str
+    anomalous: bool
+    flagged: Rate
+    located: Rate | None
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """`methods` also has "score": the model's largest score, cut where these normal images say.
@@ -84,6 +93,7 @@ class Evaluation:
     settings: Settings
     pvalues: dict[str, dict[str, list[float]]] = field(repr=False)
     groups: GroupRates | None = None
+    folders: list[FolderRates] = field(default_factory=list)
 
     @staticmethod
     def label(method: str) -> str:

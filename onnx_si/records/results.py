@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from onnx_si.base.errors import OptionError
+from onnx_si.base.frame import Frame
 from onnx_si.base.notices import Notice, codes
 from onnx_si.records.settings import Settings
 from onnx_si.stats import inference
@@ -132,6 +133,7 @@ class Record(Finding):
     findings: list[Anomaly] | None = None
     group: str | None = None
     pvalue_group: float | None = None
+    place: list[list[int]] | None = None
 
     @property
     def warning_codes(self) -> list[str]:
@@ -174,9 +176,11 @@ TEXT_KEYS = {f.name for f in dataclasses.fields(Record) if f.type in (str, str |
 class Maps:
     """What a picture shows: arrays of (channels, *spatial), and the normal images' statistics.
 
-    `places` are the findings, with their peaks and boxes on those axes.
+    `places` are the findings, with their peaks and boxes on those axes. The `frame` leads
+    from them to the array that was given.
     """
 
+    frame: Frame
     image: np.ndarray
     output: np.ndarray
     score: np.ndarray

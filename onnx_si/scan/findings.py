@@ -76,13 +76,15 @@ class Scale:
         self, maps: Iterable[Map], grid: Shape, alpha: float, excess: Callable[[], Excess]
     ) -> Scanned:
         """Each map is looked at once, so that a large image's need not all be held."""
-        centre, spread = self.standardisation.centre, self.standardisation.spread
-        critical = self.ranking.critical(alpha)
+        critical, spread = self.ranking.critical(alpha), self.standardisation.spread
         best, peak, window = -math.inf, (0,) * len(grid), 1
         strength, reach, guide = np.full(grid, -np.inf), np.zeros(grid, np.uint8), None
         for i, own in enumerate(maps):
-            guide = own.values if guide is None and own.window == 3 else guide
-            for k, side in enumerate(features(own.values[None], self.plain)[0].tolist(), 2 * i):
+            guide = own.values if guide is None and own.window == 3 and not own.vague else guide
+            both = features(own.values[None], self.plain)[0].tolist()
+            if not i:
+                centre = self.standardisation.centres(both[0])
+            for k, side in enumerate(both, 2 * i):
                 statistic = float((side - centre[k]) / spread[k])
                 if not self.used[k] or statistic <= min(best, critical):
                     continue

@@ -14,7 +14,7 @@ from onnx_si.scan.neighbours import window_means
 ROUNDING = 1e-5
 
 # This share of a layer is added to its core, which alone is zero nearly everywhere in noise.
-LEAK = np.float32(0.05)
+LEAK = np.float32(0.2)
 
 # The residual's texture is looked at in full, half and quarter size.
 SCALES = (1, 2, 4)
@@ -228,6 +228,7 @@ def layers_for(grid: Shape, is_map: bool, windows: Sequence[int] | None) -> list
         )
         return [Layer(name, size) for name in names for size in sizes]
     chosen = {
+        "texture": [scale for scale in SCALES if max(lengths) >= 4 * scale],  # Roughness is first.
         "residual": sizes,
         "residual core": [1],
         "core": [9],
@@ -238,7 +239,6 @@ def layers_for(grid: Shape, is_map: bool, windows: Sequence[int] | None) -> list
         "specks": [3],
         "own specks": [3],
         "lone specks": [1],
-        "texture": [scale for scale in SCALES if max(lengths) >= 4 * scale],
         "colour": [3] * (1 < channels <= MOST_COLOURS),
     }
     return [Layer(name, size) for name, own in chosen.items() for size in own]

@@ -185,12 +185,14 @@ class Scan:
             return self.scale(direction).scanned(maps, output.shape, alpha, excess)
 
     def arrays(self) -> dict[str, np.ndarray | None]:
+        standard = self.standardisation
         baseline, masked = self.baseline, self.own_masks or self.mask is not None
         return {
             **{f"centre {name}": values for name, values in baseline.centres.items()},
             **{f"moment {name}": values for name, values in baseline.moments.items()},
             **{f"weights {layer}": values for layer, values in baseline.weights.items()},
-            "standardisation": np.array([self.standardisation.centre, self.standardisation.spread]),
+            "standardisation": np.array([standard.centre, standard.spread, standard.slope]),
+            "roughness": np.array(standard.usual),
             "features": self.features,
             "groups": self.groups,
             "excesses": self.excesses,
@@ -210,11 +212,15 @@ class Scan:
 
         weights = {Layer.parse(name): values for name, values in part("weights").items()}
         baseline = Baseline(is_map, part("centre"), part("moment"), weights)
+        (centre, spread, slope), (low, high) = (
+            arrays["standardisation"],
+            arrays["roughness"].tolist(),
+        )
         return cls(
             layers=tuple(map(Layer.parse, names)),
             boxes=tuple(sorted((x for x in weights if x.name == "image"), key=lambda x: x.size)),
             baseline=baseline,
-            standardisation=Standardisation(*arrays["standardisation"]),
+            standardisation=Standardisation(centre, spread, slope, (low, high)),
             features=arrays["features"],
             groups=arrays["groups"],
             excesses=arrays.get("excesses"),

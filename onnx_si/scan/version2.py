@@ -97,7 +97,9 @@ class Version2Scan:
         normal = self._paired
         pooled = np.sort([*normal, *[own] * round(2 * self.own_weight - 1)], axis=0)
         centre, upper = (pooled[int(share * (len(pooled) - 1))] for share in (0.5, UPPER))
-        standard = Standardisation(centre, np.maximum(upper - centre, LEAST_SPREAD))
+        standard = Standardisation(
+            centre, np.maximum(upper - centre, LEAST_SPREAD), np.zeros(len(own))
+        )
         used = np.tile([direction != "darker", direction != "brighter"], len(own) // 2)
         return Scale(standard, used, PLAIN, self._ranking(standard.statistics(normal, used)))
 

@@ -4,12 +4,13 @@ import zlib
 
 import numpy as np
 
+from onnx_si.graph.network import Reconstruct
 from onnx_si.search.tracks import Track
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.truncated import TruncatedNormal
 
 # A probe fails if the event is missed by this many times float32's noise.
-DOUBT = 8.0
+TOLERATED = 8.0
 
 # About so many pixels go to onnxruntime in one call, which costs a pass of its own, and so many are
 # scored at a time, which keeps their scores in the cache.
@@ -39,19 +40,19 @@ class Prober:
         return z[~self.holds(z)[:, 1]]
 
     def holds(self, z: np.ndarray) -> np.ndarray:
-        """Two columns: whether the event holds at each of `z`, and whether it does within doubt."""
+        """Two columns: whether the event holds at each of `z`, and whether it nearly does."""
         return self.track.plan.network.by_rows(self._holds, z)
 
-    def _holds(self, z: np.ndarray) -> np.ndarray:
+    def _holds(self, z: np.ndarray, reconstruct: Reconstruct) -> np.ndarray:
         track, found = self.track, np.empty((len(z), 2), bool)
         for batch in self._slices(len(z), AT_ONCE):
-            images, outputs = track.passes(z[batch])
+            images, outputs = track.passes(z[batch], reconstruct)
             for part in self._slices(len(images), SCORED_AT_ONCE):
                 scores = track.scored(images[part], outputs[part])
                 held = loosely = track.event.at(scores)
                 if not held.all():
                     far = float(np.abs(z[batch][part] - track.line.null).max()) / track.line.sd
-                    loosely = track.event.at(scores, DOUBT * track.noise(far, scores))
+                    loosely = track.event.at(scores, TOLERATED * track.noise(far, scores))
                 found[batch][part] = np.transpose([held, loosely])
         return found
 

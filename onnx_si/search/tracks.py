@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_si.base.errors import LimitError
-from onnx_si.graph.network import Network
+from onnx_si.graph.network import Network, Reconstruct
 from onnx_si.graph.program import Program
 from onnx_si.ops import Array, Pieces
 from onnx_si.search.density import Bending
@@ -82,25 +82,26 @@ class Track:
         self.work.survey_points += len(z)
         self._check_count(self.work.survey_points)
         network = self.plan.network
-        rules = self.plan.model and (network.program if precise else network.surveyor)
+        rules = self.plan.model and (network.rules.program if precise else network.surveyor)
         # The rules share the rows among threads themselves, within the budget.
         return self._scores(z, rules) if rules else network.by_rows(self._scores, z)
 
-    def _scores(self, z: np.ndarray, rules: Program | None = None) -> Array:
-        return self.scored(*self.passes(z, rules))
+    def _scores(self, z: np.ndarray, by: Program | Reconstruct) -> Array:
+        return self.scored(*self.passes(z, by))
 
-    def passes(self, z: np.ndarray, rules: Program | None = None) -> tuple[Array, Array]:
-        """The images at `z` and their outputs, by `rules` or else by onnxruntime.
+    def passes(self, z: np.ndarray, by: Program | Reconstruct) -> tuple[Array, Array]:
+        """The images at `z` and their outputs, `by` rules or by onnxruntime.
 
         Beyond the span the outputs may be infinite or NaN.
         """
         network, device = self.plan.network, self.device
         images = self.line.at(z)
         on_device = device.upload(images)
-        if self.plan.model and rules:
-            output = self.plan.model.forward(on_device, rules)
+        if isinstance(by, Program):
+            assert self.plan.model is not None
+            output = self.plan.model.forward(on_device, by)
         else:
-            output = device.upload(network.reconstruct(images), np.float32)
+            output = device.upload(by(images), np.float32)
         finite = device.download(device.xp.isfinite(output).all(axis=1))
         if not finite.all() and (bad := ~finite & (z >= self.span[0]) & (z <= self.span[1])).any():
             raise network.not_finite(images[bad][0], "on the search line")

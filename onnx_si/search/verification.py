@@ -37,14 +37,14 @@ def _explain(network: Network, line: Line, ends: np.ndarray, error: float) -> No
     It returns only if `error` is no more than float32 gives this model, as when large terms
     cancel. Copies of the image that are jittered at every step, as rounding would, measure that.
     """
-    program, device, middle = network.unfused, network.device, ends.mean(keepdims=True)
+    program, device, middle = network.rules.unfused, network.device, ends.mean(keepdims=True)
     assert program is not None
     image = line.at(middle)
     theirs = network.trace(image[0])
     propagator, rng = Propagator(program, 0), np.random.default_rng(0)
     live = {"image": Pieces(device.upload(ends), device.upload(line.at(ends)))}
     copies = {"image": device.upload(image.repeat(JITTERED_COPIES + 1, axis=0))}
-    culprit, allowed = f"its output {network.output!r}", 0.0
+    culprit, allowed = "its output", 0.0
     for step, spent in zip(program.steps, program.spent):
         operands, z = propagator.cut(step, live, propagator.common_cuts(step, live))
         live[step.output] = propagator.apply(step, operands, z)

@@ -6,6 +6,7 @@ import numpy as np
 
 from onnx_si.base.errors import OptionError
 from onnx_si.graph.network import Network
+from onnx_si.graph.program import Program
 from onnx_si.graph.runtime import TOLERANCE, largest
 from onnx_si.records.options import Options
 from onnx_si.selection.choice import Choice, Rule
@@ -41,7 +42,12 @@ class Detector:
         filters = self.rule.filters(len(network.grid) - 1)
         self.program = score_program(network, options, filters)
         self.shape = (len(filters), -1, *network.grid[1:])
-        self.precise = None if options.method == "sampled" else network.program
+        self.by_rules = options.method != "sampled" and options.search != "none"
+
+    @property
+    def precise(self) -> Program | None:
+        """The model in float64, if a search would use that."""
+        return self.network.rules.program if self.by_rules else None
 
     def output(self, image: np.ndarray) -> np.ndarray:
         output = self.network.reconstruct(image.reshape(1, -1)).astype(np.float64)
@@ -54,7 +60,7 @@ class Detector:
         device, output = self.network.device, self.output(image)
         flat, made = image.reshape(1, -1), output.reshape(1, -1)
         choice = self._choice(flat, made, eligible)
-        if self.precise and choice.margin <= TOLERANCE * largest(flat, made)[0]:
+        if self.by_rules and choice.margin <= TOLERANCE * largest(flat, made)[0] and self.precise:
             # float32 cannot tell the choice, and the search will decide it in float64.
             made = device.download(self.precise.forward(image=device.upload(flat)))
             choice = self._choice(flat, made, eligible)

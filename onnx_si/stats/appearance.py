@@ -17,6 +17,10 @@ SURE, CONFIRMED = 5.0, 3.5
 ENOUGH = 2**16
 
 
+def root_mean_square(values: np.ndarray) -> float:
+    return math.sqrt(np.vdot(values, values) / values.size)
+
+
 def apparent_sigma(image: np.ndarray) -> float | None:
     """The noise level that neighbouring pixels show, or None if there are too few to tell.
 

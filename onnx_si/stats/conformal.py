@@ -24,29 +24,54 @@ UPPER = np.linspace(0.85, 0.97, 9)
 # if so many further images had shown it.
 TOWARD_MEDIAN, USUAL_SPREAD, PRIOR_IMAGES = 0.2, 0.45, 2
 
+# Roughness counts between these quantiles, since an anomaly makes an image rough too. A centre
+# follows this share of its ridge regression on it.
+USUAL_RANGE, FOLLOWED, RIDGE = (0.15, 0.85), 0.6, 0.02
+
 
 @dataclass(frozen=True)
 class Standardisation:
-    """Puts an image's features on one scale. Its statistic is then the largest."""
+    """Puts an image's features on one scale. Its statistic is then the largest.
+
+    The first feature tells how rough the image is. Each centre follows that by its `slope`, within
+    the `usual` range, so that a normal image of high contrast does not stand out everywhere.
+    """
 
     centre: np.ndarray
     spread: np.ndarray
+    slope: np.ndarray
+    usual: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, features: np.ndarray, used: np.ndarray) -> "Standardisation":
-        """From a row of `features` for each teaching image. Only those `used` ever count."""
-        if not len(features):
-            return cls(np.zeros(features.shape[1]), np.ones(features.shape[1]))
+    def of(cls, features: np.ndarray, used: np.ndarray, rough: bool) -> "Standardisation":
+        """From a row of `features` for each teaching image. Only those `used` ever count.
+
+        Without `rough`, the first feature is like any other.
+        """
+        count, width = features.shape
+        if not count:
+            return cls(np.zeros(width), np.ones(width), np.zeros(width))
         centre = np.median(features, axis=0)
         upper = np.quantile(features, UPPER, axis=0).mean(axis=0)
         spread = (upper - centre) * ndtri(0.95) / ndtri(UPPER).mean()
         spread += TOWARD_MEDIAN * (np.median(spread[used]) - spread)
-        spread += PRIOR_IMAGES / (PRIOR_IMAGES + len(features)) * (USUAL_SPREAD - spread)
-        return cls(centre, spread)
+        spread += PRIOR_IMAGES / (PRIOR_IMAGES + count) * (USUAL_SPREAD - spread)
+        low, high = np.quantile(features[:, 0], USUAL_RANGE).tolist()
+        roughness = features[:, 0].clip(low, high)
+        roughness -= roughness.mean()
+        slope = roughness @ features / (roughness @ roughness + RIDGE * count)
+        return cls(centre, spread, rough * FOLLOWED * slope.clip(0, 1), (low, high))
+
+    def centres(self, first: np.ndarray | float) -> np.ndarray:
+        """For images of this `first` feature."""
+        return self.centre + np.multiply.outer(
+            np.clip(first, *self.usual) - self.centre[0], self.slope
+        )
 
     def statistics(self, features: np.ndarray, used: np.ndarray) -> np.ndarray:
         """Of each row, by the features `used`."""
-        return ((features - self.centre) / self.spread).max(axis=-1, where=used, initial=-np.inf)
+        values = (features - self.centres(features[:, 0])) / self.spread
+        return values.max(axis=1, where=used, initial=-np.inf)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from onnx_si.stats.multiplicity import benjamini_hochberg
 from onnx_si.views import page, text
 from onnx_si.views.batch import Summary
 from onnx_si.views.page import escaped
+from onnx_si.views.recording import Recording, Stretch
 
 # So many rows show at first.
 PAGE = 50
@@ -30,6 +31,10 @@ SELECTIVE = (
 ADJUSTED = (
     "The batch-adjusted p-value (Benjamini-Hochberg) allows for the number of images; rows whose "
     "verdict survives that are shaded."
+)
+RECORDINGS = (
+    "Each patch is a test of its own, so about one normal patch in twenty is flagged at the level "
+    "0.05, and overlapping patches share their findings."
 )
 
 
@@ -58,14 +63,17 @@ class Report:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.cells: list[Cells] = []
+        self.recordings: dict[str, Recording] = {}
         self.sections = tempfile.TemporaryFile()  # noqa: SIM115  (closed by `finish`)
 
-    def add(self, record: Record, drawing: str) -> None:
+    def add(self, record: Record, drawing: str, stretch: Stretch | None) -> None:
         """A browser skips a script of an unknown type. Escaped text cannot end one."""
         section = f"<h3>{escaped(record.image)}</h3>{drawing}{page.words(record)}"
         kept = f'<script type="text/plain" id="image-{len(self.cells)}">{section}</script>\n'
         with writing(self.path):
             self.sections.write(kept.encode())
+        if stretch:
+            self.recordings.setdefault(stretch.whole, Recording()).add(stretch)
         logarithm = None if record.significant is None else record.log10_pvalue
         region, selective = (
             _cell(record.region_size, f"{record.region_size or ''}") + _cell(None),
@@ -100,7 +108,7 @@ class Report:
             "summary": "".join(f"<li>{escaped(sentence)}.</li>" for sentence in said),
             "explanation": CONFORMAL * ranked + SELECTIVE * regions + ADJUSTED,
             "warnings": "".join(f'<p class="warning">{escaped(w)}</p>' for w in warnings),
-            "overview": _groups(summary),
+            "overview": _groups(summary) + self._recordings(),
             "headings": _heads(*headings),
             "rows": "\n".join(self._rows(summary, regions)),
             "page": PAGE,
@@ -118,6 +126,15 @@ class Report:
             self.sections.seek(0)
             shutil.copyfileobj(self.sections, stream)
             stream.write(after.encode())
+
+    def _recordings(self) -> str:
+        """Those with the most findings first."""
+        order = sorted(self.recordings.items(), key=lambda pair: -len(pair[1].findings))
+        drawn = "".join(
+            f"<h3>{escaped(name)}</h3>{page.plot(whole.plot(), 1160, 220)}"
+            for name, whole in order[:PAGE]
+        )
+        return drawn and f"<h2>Recordings</h2><p>{RECORDINGS}</p>{drawn}"
 
     def _rows(self, summary: Summary, regions: bool) -> list[str]:
         """The most suspicious first."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from onnx_si.base.layout import any_channel
 from onnx_si.base.words import one_line
+from onnx_si.records.options import Options
 from onnx_si.records.results import Maps, Record
 from onnx_si.views import evidence, text
 from onnx_si.views.shapes import (
@@ -59,9 +60,13 @@ def padded(*values: np.ndarray | float) -> Range:
     return low - margin, high + margin
 
 
+def edges_of(maps: Maps) -> list[np.ndarray]:
+    """Along each axis, those of the model's pixels, where the array's own have whole numbers."""
+    return [axis.start + axis.step * np.arange(axis.length + 1) - 0.5 for axis in maps.frame.axes]
+
+
 def _signals(record: Record, maps: Maps) -> list[Plot]:
-    threshold, length = record.settings.options.threshold, maps.image.shape[1]
-    edges = np.arange(length + 1) - 0.5
+    threshold, (edges,) = record.settings.options.threshold, edges_of(maps)
     x, xlim = (edges[1:] + edges[:-1]) / 2, (float(edges.min()), float(edges.max()))
 
     def spans(inside: np.ndarray, colour: str, label: str | None) -> list[Mark]:
@@ -110,16 +115,26 @@ def _chosen_plane(record: Record, maps: Maps) -> tuple[tuple[int | slice, ...], 
     while weight.ndim > 3:
         slices.append(int(weight.sum(axis=(0, *range(2, weight.ndim))).argmax()))
         weight = weight[:, slices[-1]]
-    where = [f"slice {index}" for index in slices]
+    where = [f"slice {int(axis.at(i + 0.5))}" for i, axis in zip(slices, maps.frame.axes)]
     if len(weight) in (1, 3):
         return (slice(None), *slices), where
     channel = int(weight.sum(axis=(1, 2)).argmax())
     return (slice(channel, channel + 1), *slices), [*where, f"channel {channel}"]
 
 
+def _as_stored(colours: np.ndarray, options: Options) -> np.ndarray:
+    """Red, green and blue as the file has them, but for one scale and offset."""
+    if len(colours) != 3:
+        return colours
+    std, mean = (
+        np.reshape(own or usual, (-1, 1, 1)) for own, usual in ((options.std, 1), (options.mean, 0))
+    )
+    return (colours * std + mean)[:: -1 if options.color == "bgr" else 1]
+
+
 def _planes(record: Record, maps: Maps) -> list[Plane]:
     (index, where), shape = _chosen_plane(record, maps), maps.image.shape
-    rows, columns = (np.arange(length + 1) - 0.5 for length in shape[-2:])
+    *_, rows, columns = edges_of(maps)
     extent = columns[0], columns[-1], rows[-1], rows[0]
 
     def cut(values: np.ndarray) -> np.ndarray:
@@ -141,6 +156,7 @@ def _planes(record: Record, maps: Maps) -> list[Plane]:
             ANOMALY,
             " and findings" * bool(boxes),
         )
+    image, output = (_as_stored(values, record.settings.options) for values in (image, output))
     limits, name = (float(image.min()), float(image.max())), _output_name(record)
     first = Plane(
         ", ".join([f"image{marked}", *where]), image, limits, extent, outline, colour, tuple(boxes)

@@ -170,4 +170,15 @@ def evaluation(found: Evaluation) -> str:
         *_aligned(rows),
         f"  The score's area under the ROC curve is {found.auroc:.3f}.",
     ]
+    if found.folders:
+        rows = [["folder", "holds", "flagged", located]] + [
+            [
+                one_line(f["folder"] or "."),
+                "anomalies" if f["anomalous"] else "normal images",
+                _share(f["flagged"]),
+                _share(f["located"]),
+            ]
+            for f in found.folders
+        ]
+        lines += ["", *_aligned(rows)]
     return "\n".join([*lines, *settings(found.settings)])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from onnx_si.base.words import counted, one_line
+from onnx_si.base.words import counted, one_line, slices
 from onnx_si.records.options import SPECS, Options
 from onnx_si.records.results import Anomaly, Finding, Record
 from onnx_si.records.settings import Settings
@@ -62,10 +62,6 @@ def group_verdict(pvalue: float | None, alpha: float) -> str:
 def interval(found: Finding) -> str:
     low, high = found.ci_low, found.ci_high
     return f"{-math.inf if low is None else low:.4g} to {math.inf if high is None else high:.4g}"
-
-
-def slices(box: list[list[int]]) -> str:
-    return f"[{', '.join(f'{low}:{high + 1}' for low, high in box)}]"
 
 
 def places(record: Record) -> str:
@@ -167,11 +163,16 @@ def _of_test(record: Record) -> dict[str, Any]:
 USUAL = vars(Options.of({})) | {"scale": 1.0, "offset": 0.0, "layout": "no-channels"}
 
 
+def _shown(value: object) -> str:
+    if isinstance(value, list):
+        return ",".join(map(_shown, value))
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def settings(values: Settings) -> list[str]:
     """A line with the settings that differ from the defaults."""
     words = [
-        name.replace("_", "-")
-        + ("" if value is True else f" {value:.6g}" if isinstance(value, float) else f" {value}")
+        name.replace("_", "-") + ("" if value is True else f" {_shown(value)}")
         for name in SPECS
         if (value := values.get(name)) is not None and value != USUAL[name]
     ]

@@ -1,0 +1,139 @@
+"""Where the pixels that a model gets lie in the array that the user gave."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from onnx_si.base.layout import Layout, Shape
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Its pixel i reaches from `start + step * i` to the next, along the array's spatial axis
+    `source`. A pixel k of the array reaches from k to k + 1."""
+
+    source: int
+    start: float
+    step: float
+    length: int
+
+    def at(self, edge: float) -> float:
+        return self.start + self.step * edge
+
+    def covers(self, first: int, last: int) -> list[int]:
+        """The first and the last pixel of the array under these."""
+        low, high = sorted((self.at(first), self.at(last + 1)))
+        return [math.floor(low + 1e-6), math.ceil(high - 1e-6) - 1]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """`layout` is the array's. `channels` has those of its channels that make each of the model's.
+
+    A `patch` stands for its own part of the array alone.
+    """
+
+    layout: Layout
+    channels: tuple[Shape, ...]
+    axes: tuple[Axis, ...]
+    patch: bool = False
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Frame":
+        axes = tuple(Axis(i, 0.0, 1.0, length) for i, length in enumerate(layout.grid[1:]))
+        return cls(layout, tuple((channel,) for channel in range(layout.grid[0])), axes)
+
+    @cached_property
+    def plain(self) -> bool:
+        """Whether the model gets the array's own pixels."""
+        return self == Frame.of(self.layout)
+
+    @property
+    def grid(self) -> Shape:
+        return len(self.channels), *(axis.length for axis in self.axes)
+
+    @property
+    def enlarged(self) -> bool:
+        return any(abs(axis.step) < 1 for axis in self.axes)
+
+    def resized(self, lengths: Sequence[int]) -> "Frame":
+        axes = (
+            Axis(a.source, a.start, a.step * a.length / n, n) for a, n in zip(self.axes, lengths)
+        )
+        return dataclasses.replace(self, axes=tuple(axes))
+
+    def cropped(
+        self, starts: Sequence[int], lengths: Sequence[int], patch: bool = False
+    ) -> "Frame":
+        axes = (Axis(a.source, a.at(s), a.step, n) for a, s, n in zip(self.axes, starts, lengths))
+        return dataclasses.replace(self, axes=tuple(axes), patch=patch)
+
+    def turned(self, order: Sequence[int], flips: Sequence[bool]) -> "Frame":
+        axes = (self.axes[i] for i in order)
+        turned = (
+            Axis(a.source, a.at(a.length), -a.step, a.length) if f else a
+            for a, f in zip(axes, flips)
+        )
+        return dataclasses.replace(self, axes=tuple(turned))
+
+    def index(self, place: Sequence[int]) -> list[int]:
+        """The array's index of a `place` in the model's (channels, *spatial)."""
+        along = sorted((a.source, math.floor(a.at(i + 0.5))) for a, i in zip(self.axes, place[1:]))
+        return self.layout.index([self.channels[place[0]][0], *(at for _, at in along)])
+
+    def box(self, box: Sequence[Sequence[int]]) -> list[list[int]]:
+        """The same for a first and a last index on each axis."""
+        (first, last), *spatial = box
+        channels = [channel for own in self.channels[first : last + 1] for channel in own]
+        along = sorted((axis.source, axis.covers(*ends)) for axis, ends in zip(self.axes, spatial))
+        corners = zip([min(channels), max(channels)], *(ends for _, ends in along))
+        return [list(ends) for ends in zip(*map(self.layout.index, corners))]
+
+    @property
+    def place(self) -> list[list[int]] | None:
+        """A patch's box in the array."""
+        return self.box([(0, length - 1) for length in self.grid]) if self.patch else None
+
+    def pixels(self, count: int) -> int:
+        """How many of the array's pixels so many of the model's stand for."""
+        return max(round(count * math.prod(abs(axis.step) for axis in self.axes)), 1)
+
+    def restore(self, values: np.ndarray) -> np.ndarray:
+        """(channels or 1, *spatial) in the array's own shape, or in that of the patch's part of it.
+
+        What was cropped away is False or NaN.
+        """
+        if self.plain:
+            return self.layout.restore(values)
+        marks, (count, *lengths) = values.dtype == bool, self.layout.grid
+        if len(values) > 1:
+            own = [[i for i, made in enumerate(self.channels) if c in made] for c in range(count)]
+            values = np.array(
+                [values[i].any(axis=0) if marks else values[i].mean(axis=0) for i in own]
+            )
+        for i, axis in enumerate(self.axes, 1):
+            first, last = (
+                axis.covers(0, axis.length - 1) if self.patch else (0, lengths[axis.source] - 1)
+            )
+            values = _sampled(
+                values, i, (np.arange(first, last + 1) + 0.5 - axis.start) / axis.step, axis.step
+            )
+        values = values.transpose(0, *(1 + np.argsort([axis.source for axis in self.axes])))
+        shape = self.layout.index([count - 1, *(length - 1 for length in values.shape[1:])])
+        whole = np.broadcast_to(values, (count, *values.shape[1:]))
+        return np.moveaxis(whole, 0, self.layout.channel_axis or 0).reshape(np.add(shape, 1)).copy()
+
+
+def _sampled(values: np.ndarray, axis: int, places: np.ndarray, step: float) -> np.ndarray:
+    marks, length = values.dtype == bool, values.shape[axis]
+    if marks and abs(step) < 1:  # No mark may fall between two pixels of the array.
+        from scipy.ndimage import maximum_filter1d
+
+        values = maximum_filter1d(values, math.ceil(1 / abs(step)), axis)
+    taken = values.take(np.floor(places).astype(int), axis, mode="clip")
+    np.moveaxis(taken, axis, 0)[(places < 0) | (places >= length)] = False if marks else np.nan
+    return taken

@@ -1,0 +1,295 @@
+"""From an image as it is stored to the image that the model gets, step by step."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from onnx_si.base.errors import InputError, OptionError
+from onnx_si.base.frame import Frame
+from onnx_si.base.layout import MOST_CHANNELS, ImageSpec, Layout, Shape, starts_along
+from onnx_si.base.words import counted, describe_shape
+from onnx_si.files import formats, geometry
+from onnx_si.files.resizing import Resize
+from onnx_si.files.stored import Stored
+from onnx_si.files.unpacking import Scaling, Stack, Unpacker
+from onnx_si.records.options import Options, refuse
+
+# ITU-R BT.601's weights of red, green and blue, in the fixed point that Pillow uses.
+LUMA = np.array([19595, 38470, 7471]) / 2**16
+
+
+@dataclass(frozen=True)
+class Draft:
+    """An image on its way, as (channels, *spatial). `orientation` is where its axes point."""
+
+    values: np.ndarray
+    frame: Frame
+    scaling: Scaling
+    orientation: str | None
+
+
+@dataclass(frozen=True)
+class Preparation:
+    """For a model that takes `spec`. `orientation` is that of the normal images, if it is known."""
+
+    spec: ImageSpec
+    options: Options
+    orientation: str | None = None
+
+    def __post_init__(self) -> None:
+        options, count, size = (
+            self.options,
+            self.channels,
+            self.resize.size if self.resize else None,
+        )
+        cut = options.tile or options.patches
+        refuse(
+            {
+                "--tile tests an image whole, and --patches in parts; keep one": options.tile
+                and options.patches,
+                "--resize to the model's size leaves nothing to cut; give it a :SIZE": cut
+                and size == (),
+                f"--color {options.color} is for a model of three channels, not {count}": (
+                    options.color in ("rgb", "bgr") and count not in (3, None)
+                ),
+                "the model takes images of any size, so --resize needs one, as in bilinear:256": (
+                    size == () and None in self.spec.spatial
+                ),
+                "the model takes images of any size, so --patches has none to cut": (
+                    options.patches and None in self.spec.spatial
+                ),
+            }
+        )
+        for name, given in ("mean", options.mean), ("std", options.std):
+            if given and count and not self.spec.flat and len(given) not in (1, count):
+                raise OptionError(
+                    f"--{name} has {len(given)} values, and the model takes "
+                    f"{counted(count, 'channel')}"
+                )
+
+    @cached_property
+    def resize(self) -> Resize | None:
+        return None if self.options.resize is None else Resize.parse(self.options.resize)
+
+    @property
+    def channels(self) -> int | None:
+        """The model's."""
+        return 1 if self.spec.channel_axis is None else self.spec.dims[self.spec.channel_axis]
+
+    @property
+    def any_size(self) -> bool:
+        return bool(self.options.resize or self.options.tile or self.options.patches)
+
+    def lengths(self, axes: int) -> tuple[int | None, ...]:
+        """The model's, for an image of so many axes. A flat vector is a signal or a square."""
+        if not self.spec.flat:
+            return self.spec.spatial
+        side = round((size := self.spec.dims[0] or 1) ** (1 / axes))
+        if side**axes != size:
+            raise InputError(
+                f"the model takes a flat vector of {size:,} values, which is no square picture"
+            )
+        return (side,) * axes
+
+    def tile(self, grid: Shape) -> Shape:
+        """What the model takes at a time, of an image of `grid`."""
+        lengths = self.lengths(len(grid) - 1) if self.options.tile else grid[1:]
+        return grid[0], *(own or whole for own, whole in zip(lengths, grid[1:]))
+
+    def unpackers(self, stored: Stored) -> Iterator[Unpacker]:
+        """The ways to read `stored`, the likeliest first: colour to mix down, as it is, and
+        grey."""
+        spec, options = self.spec, self.options
+        axes = len(spec.spatial)
+        if spec.flat:
+            axes = 2 if stored.picture or stored.slices_last else 1
+        spatial = (None,) * axes if self.any_size else spec.spatial
+        grey, colour = (
+            ImageSpec(spatial, None, True, False),
+            ImageSpec((3, *spatial), 0, True, False),
+        )
+        specs = [grey if spec.flat else spec.of_any_size()] if self.any_size else [spec]
+        if options.color == "gray" and self.channels == 1 and axes == len(spatial):
+            specs.insert(0, colour)
+        # A few planes of an array are channels, and no stack of grey images.
+        planes = (
+            not stored.picture
+            and stored.values.ndim > axes
+            and 1 < len(stored.values) <= MOST_CHANNELS
+        )
+        specs += [grey] * (self.channels == 3 and axes > 1 and not planes)
+        return (Unpacker(each, options.layout, options.channel) for each in specs)
+
+    def chosen(self, name: str, found: list[Stored]) -> list[Stored]:
+        """Of a file's several arrays, the one that fits the model. Pictures all count."""
+        if len(found) == 1 or found[0].picture:
+            return found
+        fitting = [s for s in found if any(unpack.fits(s) for unpack in self.unpackers(s))]
+        if len(fitting) != 1:
+            raise formats.choice_needed(name, found)
+        return fitting
+
+    def unpack(self, stored: Stored, name: str) -> Stack:
+        errors = {}
+        for unpack in self.unpackers(stored):
+            try:
+                return unpack(stored, name)
+            except InputError as error:
+                errors[unpack.spec] = error
+        raise errors.get(self.spec) or next(iter(errors.values()))
+
+    def scaling(self, stored: Stored, like: Scaling | None) -> Scaling:
+        """Integers of one type are on one scale, whatever holds them: that of `like`."""
+        kind = stored.values.dtype
+        same = like is not None and kind.kind in "iu" and like.kind == kind.name
+        usual = like.scale if like and same else 1 / stored.full_scale
+        return Scaling(self.options.scale or usual, self.options.offset or 0.0, kind.name)
+
+    def __call__(self, draft: Draft) -> Draft:
+        for step, _ in STEPS:
+            draft = step(self, draft)
+        return draft
+
+    def marks(self, marks: np.ndarray, image: Draft, made: Frame) -> np.ndarray:
+        """The model's pixels that draw on any of an image's `marks`."""
+        if made.plain:
+            return marks
+        draft = dataclasses.replace(
+            image, values=np.array([marks[list(c)].any(axis=0) for c in made.channels])
+        )
+        for step in (step for step, moves in STEPS if moves):
+            draft = step(self, draft)
+        return np.abs(draft.values) > 1e-6
+
+    def layout(self, frame: Frame) -> Layout:
+        """Of a prepared image. It is the array's own, if that has the same shape."""
+        own, (count, *lengths) = frame.layout, frame.grid
+        if own.grid == frame.grid and (
+            count == 1
+            or own.model_channel_axis == self.spec.channel_axis
+            or self.spec.flat
+            or not self.spec.known
+        ):
+            return own
+        if count == 1:
+            return Layout(tuple(lengths), None, None)
+        last = own.channel_axis == -1
+        return Layout((*lengths, count) if last else frame.grid, -last, self.spec.channel_axis)
+
+    def patches(self, frame: Frame) -> list[tuple[tuple[slice, ...], Frame]]:
+        """Each sample's index in a prepared image, and its frame."""
+        lengths, stride = frame.grid[1:], self.options.patches
+        if not (stride or self.options.tile):
+            return [((), frame)]
+        sides = [own or whole for own, whole in zip(self.lengths(len(lengths)), lengths)]
+        if any(length < side for length, side in zip(lengths, sides)):
+            raise InputError(
+                f"an image of {describe_shape(lengths)} is smaller than the model's "
+                f"{describe_shape(tuple(sides))}; enlarge it with --resize, or leave out a table's "
+                "other columns with --ignore"
+            )
+        if not stride:
+            return [((), frame)]
+        corners = itertools.product(
+            *(starts_along(n, side, stride) for n, side in zip(lengths, sides))
+        )
+        return [
+            ((slice(None), *map(slice, at, np.add(at, sides))), frame.cropped(at, sides, True))
+            for at in corners
+        ]
+
+
+def turn(given: Preparation, draft: Draft) -> Draft:
+    """A scan's axes point as those of the normal images do."""
+    if None in (given.orientation, draft.orientation) or given.orientation == draft.orientation:
+        return draft
+    order, flips = geometry.turning(str(draft.orientation), str(given.orientation))
+    values = np.flip(draft.values.transpose(0, *np.add(order, 1)), tuple(1 + np.flatnonzero(flips)))
+    lengths = given.lengths(len(order))
+    if not given.any_size and any(
+        n not in (None, own) for n, own in zip(lengths, values.shape[1:])
+    ):
+        raise InputError(
+            f"in the orientation of the normal images, {given.orientation}, it is "
+            f"{describe_shape(values.shape[1:])}, and the model takes {describe_shape(lengths)}"
+        )
+    return dataclasses.replace(draft, values=values, frame=draft.frame.turned(order, flips))
+
+
+def colour(given: Preparation, draft: Draft) -> Draft:
+    values, channels, asked = draft.values, draft.frame.channels, given.options.color
+    if asked == "gray" and len(values) == 3:
+        grey = np.tensordot(LUMA, values, 1)[None]
+        values, channels = (
+            (grey + 0.5).astype(np.uint8) if values.dtype == np.uint8 else grey,
+            ((0, 1, 2),),
+        )
+    elif asked == "bgr" and len(values) == 3:
+        values, channels = values[::-1], channels[::-1]
+    if len(values) == 1 and given.channels == 3:
+        values, channels = values.repeat(3, axis=0), channels * 3
+    return dataclasses.replace(
+        draft, values=values, frame=dataclasses.replace(draft.frame, channels=channels)
+    )
+
+
+def resize(given: Preparation, draft: Draft) -> Draft:
+    """To a shorter side, it rounds and crops the centre as torchvision's Resize and CenterCrop
+    do."""
+    if given.resize is None:
+        return draft
+    own, size = draft.values.shape[1:], given.resize.size
+    wanted = given.lengths(len(own))
+    lengths = (
+        [int(size[0] * n / min(own)) for n in own]
+        if len(size) == 1
+        else [n or 1 for n in size or wanted]
+    )
+    if len(lengths) != len(own):
+        raise InputError(
+            f"--resize {given.options.resize} does not suit an image of {describe_shape(own)}"
+        )
+    values, frame = given.resize(draft.values, lengths), draft.frame.resized(lengths)
+    if given.options.tile or given.options.patches:
+        return dataclasses.replace(draft, values=values, frame=frame)
+    sides = [n or (size[0] if len(size) == 1 else whole) for n, whole in zip(wanted, lengths)]
+    if any(length < side for length, side in zip(lengths, sides)):
+        raise InputError(
+            f"--resize {given.options.resize} makes it {describe_shape(tuple(lengths))}, and the "
+            f"model takes {describe_shape(tuple(sides))}"
+        )
+    starts = [round((length - side) / 2) for length, side in zip(lengths, sides)]
+    values = values[:, *map(slice, starts, np.add(starts, sides))]
+    return dataclasses.replace(draft, values=values, frame=frame.cropped(starts, sides))
+
+
+def scale(given: Preparation, draft: Draft) -> Draft:
+    return dataclasses.replace(draft, values=draft.scaling(draft.values))
+
+
+def standardise(given: Preparation, draft: Draft) -> Draft:
+    mean, std = given.options.mean, given.options.std
+    if not (mean or std):
+        return draft
+    if {len(mean or [0]), len(std or [1])} - {1, len(draft.values)}:
+        raise InputError(
+            f"--mean and --std do not suit an image of {counted(len(draft.values), 'channel')}"
+        )
+    shape = (-1, *[1] * (draft.values.ndim - 1))
+    with np.errstate(all="ignore"):
+        values = (draft.values - np.reshape(mean or 0.0, shape)) / np.reshape(std or 1.0, shape)
+    return dataclasses.replace(draft, values=values)
+
+
+# In order, each with whether it moves pixels, so that a mask must take it too.
+STEPS: list[tuple[Callable[[Preparation, Draft], Draft], bool]] = [
+    (turn, True),
+    (colour, False),
+    (resize, True),
+    (scale, False),
+    (standardise, False),
+]

@@ -1,0 +1,186 @@
+"""A model for images of one shape: the ways to run it, and its rules."""
+
+import enum
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from onnx import NodeProto
+
+from onnx_si.base.layout import Shape
+from onnx_si.base.notices import Notice
+from onnx_si.graph import axes, batching, lowering, mixing, runtime, tracing, walk
+from onnx_si.graph.model import Model
+from onnx_si.graph.original import Original
+from onnx_si.graph.program import Builder, Program
+from onnx_si.graph.runtime import TOLERANCE
+from onnx_si.ops import Device
+
+
+class Form(enum.Enum):
+    """How far from the user's files a graph is run."""
+
+    OPTIMISED = "our rewritten graph, which onnxruntime may fuse and run in batches"
+    PLAIN = "our rewritten graph, node by node"
+    AS_GIVEN = "the files as they are"
+
+
+@dataclass(frozen=True)
+class Run:
+    """From flat (channels, *spatial) images to their flat outputs, in that same order."""
+
+    function: Callable[[np.ndarray], np.ndarray]
+    on_gpu: bool = False
+
+
+class Graph(ABC):
+    """A function from images of `size` values to outputs of `grid`."""
+
+    size: int
+    grid: Shape
+
+    @property
+    @abstractmethod
+    def shaped(self) -> "Shaped":
+        """The traced model within it."""
+
+    @abstractmethod
+    def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
+        """`gpu` is the bytes that onnxruntime may take on a GPU, or 0 for the CPU."""
+
+    @abstractmethod
+    def lowered(self, device: Device) -> Program:
+        """A rule for each node. Raises `NoRule`, naming the first that has none."""
+
+    @property
+    def largest(self) -> int:
+        """The values of the largest tensor that a pass makes."""
+        return max(self.shaped.traced.largest, self.size)
+
+    @property
+    def rewritten(self) -> bool:
+        """Whether it can differ from the user's files, and so must be held against them."""
+        return True
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return self.shaped.own.warnings
+
+    def trace(self, image: np.ndarray) -> dict[str, Any]:
+        """onnxruntime's value of each tensor that it can tell, under its name in the program."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Order:
+    """The index in a flat image of each of the model's inputs, and the other way for its output."""
+
+    feed: np.ndarray
+    read: np.ndarray
+
+    def around(self, runner: runtime.Runner) -> Run:
+        def reordered(images: np.ndarray) -> np.ndarray:
+            return runner(images.take(self.feed, axis=1)).take(self.read, axis=1)
+
+        moves = any((np.diff(order) < 0).any() for order in (self.feed, self.read))
+        return Run(reordered if moves else runner, getattr(runner.session, "on_gpu", False))
+
+
+class Shaped(Graph):
+    """`own` is the graph at the user's batch size, and `traced` the one that we run.
+
+    `apart` says that no op of it mixes the images of a batch.
+    """
+
+    def __init__(self, model: Model, grid: Shape, channel_axis: int | None) -> None:
+        self.model, self.size = model, math.prod(grid)
+        self.own = own = tracing.own_graph(model, grid, channel_axis)
+        self.apart = own.batch == 1 or mixing.keeps_apart(own.proto.graph, own.values, own.batch)
+        if own.batch > 1:
+            batching.check_independent(own.runner())
+        self.traced = traced = tracing.for_one_image(own) if own.batch > 1 else own
+        shapes = {
+            name: (1, *value.shape[1:]) if traced.batch > 1 else value.shape
+            for name, value in traced.values.items()
+            if isinstance(value, np.ndarray)
+        }
+        self.grid = axes.output_grid(shapes[traced.output], grid)
+        written = axes.output_order(traced.proto.graph, shapes, self.grid, channel_axis)
+        self.order = Order(axes.in_model_order(grid, channel_axis), np.argsort(written))
+
+    @property
+    def shaped(self) -> "Shaped":
+        return self
+
+    @cached_property
+    def original(self) -> Original:
+        return Original(self.model.given, self.own.output, self.own.pools)
+
+    @property
+    def tolerance(self) -> float:
+        """The share of the values' size by which the user's files may differ from our graph."""
+        return max(TOLERANCE, self.original.rounding)
+
+    def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
+        own, traced = self.own, self.traced
+        if form is Form.AS_GIVEN:
+            runner = runtime.Runner(
+                self.original, own.shape, own.batch, own.outputs, not self.apart
+            )
+            return self.order.around(runner)
+        runner = traced.runner(
+            traced.batch > 1 and not self.apart, form is Form.OPTIMISED, gpu, threads
+        )
+        if form is Form.OPTIMISED and self.model.input.batched and traced.batch == 1:
+            runner = tracing.widened(traced, runner)
+        return self.order.around(runner)
+
+    @cached_property
+    def varying(self) -> set[str]:
+        return lowering.dependence(self.traced.proto.graph, self.traced.values)[0]
+
+    @property
+    def nodes(self) -> list[NodeProto]:
+        """Those that carry the image to the output."""
+        return lowering.live_nodes(self.traced.proto.graph, self.varying)[0]
+
+    def lowered(self, device: Device) -> Program:
+        traced, builder = self.traced, Builder(device, image=(self.size,))
+        graph, values = traced.proto.graph, traced.values | self.model.precise
+        builder.gather(
+            "image", np.resize(self.order.feed, traced.shape), lowering.tensor(graph.input[0].name)
+        )
+        with np.errstate(all="ignore"):
+            lowering.lower(builder, graph, walk.opset_of(traced.proto), values, self.varying)
+            return builder.finish(builder.gather(lowering.tensor(traced.output), self.order.read))
+
+    def trace(self, image: np.ndarray) -> dict[str, Any]:
+        with np.errstate(over="ignore"):
+            batch = np.resize(image[self.order.feed], self.traced.shape).astype(np.float32)
+        return {lowering.tensor(n): v for n, v in runtime.trace(self.traced.proto, batch).items()}
+
+
+class Wrapped(Graph):
+    """A graph that is made of the `inner` one."""
+
+    inner: Graph
+
+    @property
+    def shaped(self) -> Shaped:
+        return self.inner.shaped
+
+    @property
+    def largest(self) -> int:
+        return max(self.inner.largest, self.size)
+
+    @property
+    def rewritten(self) -> bool:
+        return self.inner.rewritten
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return self.inner.warnings

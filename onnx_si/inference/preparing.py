@@ -1,0 +1,145 @@
+"""Find the preparation that a model was trained with, by how well it reconstructs."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_si.base.errors import OnnxSiError
+from onnx_si.base.notices import Notice
+from onnx_si.files.images import Image
+from onnx_si.records.options import Options
+from onnx_si.stats.appearance import root_mean_square
+
+IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+# The ranges that stored values usually have, and those that models usually take.
+STORED = [(0, 1), (-1, 1), (0, 255), (0, 1023), (0, 4095), (0, 16383), (0, 65535)]
+TAKEN = [(0, 1), (-1, 1), (0, 255)]
+
+# Another preparation is clearly better if it leaves this share of the error on average, less on
+# every image, and no more than USEFUL times the images' own spread.
+CLEARLY, USEFUL = 0.7, 1.2
+
+# So many of the first image's best candidates are tried on the others.
+FINALISTS = 3
+
+Reconstruct = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """The options of those names."""
+
+    scale: float
+    offset: float
+    mean: Sequence[float] | None = None
+    std: Sequence[float] | None = None
+    bgr: bool = False
+
+    @classmethod
+    def given(cls, image: Image, options: Options) -> "Candidate":
+        return cls(
+            image.scaling.scale,
+            image.scaling.offset,
+            options.mean,
+            options.std,
+            options.color == "bgr",
+        )
+
+    def __call__(self, stored: np.ndarray) -> np.ndarray:
+        mean, std = self._columns(stored.ndim)
+        return (stored[:: -1 if self.bgr else 1] * self.scale + self.offset - mean) / std
+
+    def undo(self, values: np.ndarray) -> np.ndarray:
+        mean, std = self._columns(values.ndim)
+        return ((values * std + mean - self.offset) / self.scale)[:: -1 if self.bgr else 1]
+
+    def _columns(self, ndim: int) -> tuple[np.ndarray, np.ndarray]:
+        shape = (-1, *[1] * (ndim - 1))
+        return np.reshape(self.mean or 0.0, shape), np.reshape(self.std or 1.0, shape)
+
+    def advice(self, given: "Candidate") -> str:
+        words = [f"--scale {self.scale:.9g}"] + [f"--offset {self.offset:.6g}"] * bool(
+            self.offset or given.offset
+        )
+        for name, values in ("mean", self.mean), ("std", self.std):
+            words += [f"--{name} {','.join(map(str, values))}"] if values else []
+        words += [f"--color {'bgr' if self.bgr else 'rgb'}"] * (self.bgr or given.bgr)
+        dropped = ", with no --mean or --std," * bool((given.mean or given.std) and not self.mean)
+        return f"{' '.join(words)}{dropped} fits"
+
+
+def astray(image: np.ndarray, output: np.ndarray) -> bool:
+    """Whether the reconstruction is far off, or stuck far below the image's level."""
+    size, level = root_mean_square(image), float(image.mean())
+    spread = math.sqrt(max(size**2 - level**2, 0.0))
+    miss, most = image - output, max(size / 2, 4 * spread)
+    far = root_mean_square(miss) > most and np.median(np.abs(miss)) > most / 4
+    stuck = root_mean_square(output) < size / 30 and abs(level) > spread / 2
+    return spread > 1e-6 * size and bool(far or stuck)
+
+
+def _candidates(stored: Sequence[np.ndarray], kind: str) -> list[Candidate]:
+    low, high = min(x.min() for x in stored), max(x.max() for x in stored)
+    slack = 0.1 if kind.startswith("float") else 0.001
+    ranges = [
+        (a, b) for a, b in STORED if a - slack * (b - a) <= low and high <= b + slack * (b - a)
+    ]
+    if kind == "uint8" or (ranges and ranges[0][1] == 1):
+        ranges = [(0, 255)] if kind == "uint8" else ranges[:1]
+    colour, found = len(stored[0]) == 3 and stored[0].ndim > 2, [Candidate(1.0, 0.0)]
+    for (a, b), (c, d) in itertools.product(ranges, TAKEN):
+        found.append(Candidate(scale := (d - c) / (b - a), c - a * scale))
+        found += [Candidate(scale, -a * scale, *IMAGENET)] * (colour and (c, d) == (0, 1))
+    return list(
+        dict.fromkeys(found + [dataclasses.replace(each, bgr=True) for each in found] * colour)
+    )
+
+
+def _error(candidate: Candidate, stored: np.ndarray, reconstruct: Reconstruct) -> float:
+    """On the stored scale, as a share of the image's spread, so that all are comparable."""
+    try:
+        output = candidate.undo(reconstruct(np.ascontiguousarray(candidate(stored))))
+    except OnnxSiError:
+        return math.inf
+    return root_mean_square(stored - output) / (float(stored.std()) or math.nan)
+
+
+def better(images: Sequence[Image], options: Options, reconstruct: Reconstruct) -> str | None:
+    """The options of a usual preparation that is clearly better for these images, if one is."""
+    given = Candidate.given(images[0], options)
+    stored = [Candidate.given(image, options).undo(image.values) for image in images]
+    if not (stored := [values for values in stored if values.std()]):
+        return None
+    first = {
+        each: _error(each, stored[0], reconstruct)
+        for each in _candidates(stored, images[0].scaling.kind)
+    }
+    finalists = sorted(first, key=first.__getitem__)[:FINALISTS]
+    errors = np.array(
+        [[first[each], *(_error(each, x, reconstruct) for x in stored[1:])] for each in finalists]
+    )
+    own, best = (
+        np.array([_error(given, x, reconstruct) for x in stored]),
+        int(errors.mean(axis=1).argmin()),
+    )
+    clearly = errors[best].mean() < min(CLEARLY * own.mean(), USEFUL) and (errors[best] < own).all()
+    return finalists[best].advice(given) if clearly else None
+
+
+def wrong_preparation(
+    image: Image, output: np.ndarray, advice: Callable[[], str | None]
+) -> Iterator[Notice]:
+    """A notice if the model's `output` is nowhere near the image."""
+    if astray(image.values, output):
+        yield Notice(
+            "wrong_scale",
+            f"the reconstruction is nowhere near the image: it runs from {output.min():.3g} to "
+            f"{output.max():.3g}, and the image from {image.values.min():.3g} to "
+            f"{image.values.max():.3g}; "
+            + (advice() or "give the --scale and --offset that the model was trained with"),
+        )
