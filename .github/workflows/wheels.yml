@@ -20,8 +20,10 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.13"
-      - run: python -m pip install "cibuildwheel>=3"
+      - run: python -m pip install "cibuildwheel>=3" abi3audit
       - run: python -m cibuildwheel --output-dir wheelhouse
+      - run: python -m abi3audit --strict wheelhouse/*.whl
+        shell: bash
       - uses: actions/upload-artifact@v4
         with:
           name: wheel-${{ matrix.os }}

@@ -153,7 +153,9 @@ def fit(
         *_notices(images, single, header),
         *profile.too_few(test.options.alpha),
     ]
-    warn([*test.warnings, *images.notices.summary(), *own])
+    # Advice that names the options takes the place of the general one.
+    of_images = [n for n in images.notices.summary() if not (advice and n.code == "wrong_scale")]
+    warn([*test.warnings, *of_images, *own])
     return profile
 
 

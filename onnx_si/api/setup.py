@@ -1,7 +1,9 @@
 """All that is prepared once for images of one layout. It holds things, and does no step."""
 
+import ctypes
 import os
 import threading
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -103,20 +105,20 @@ class Setups:
     survive a fork.
     """
 
-    # A child must not even free its parent's sessions, which would wait for their dead threads.
-    inherited: list[object] = []  # noqa: RUF012
-
     def __init__(self) -> None:
-        self._process, self._lock = os.getpid(), threading.Lock()
+        self._lock = threading.Lock()
         self._made: dict[Layout, Setup | OnnxSiError] = {}
+        _LIVING.add(self)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Setups, ()
 
+    def after_fork(self) -> None:
+        # A child must never free its parent's sessions, which would wait for their dead threads.
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._made))
+        self._lock, self._made = threading.Lock(), {}
+
     def get(self, layout: Layout, make: Callable[[Layout], Setup]) -> Setup:
-        if self._process != os.getpid():
-            self.inherited.append(self._made)
-            self._made, self._lock, self._process = {}, threading.Lock(), os.getpid()
         with self._lock:
             if layout not in self._made:
                 if len(self._made) == SHAPES_KEPT:
@@ -129,3 +131,15 @@ class Setups:
         if isinstance(found, OnnxSiError):
             raise found.with_traceback(None)
         return found
+
+
+_LIVING: weakref.WeakSet[Setups] = weakref.WeakSet()
+
+
+def _after_fork() -> None:
+    for setups in _LIVING:
+        setups.after_fork()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

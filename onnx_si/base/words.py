@@ -38,3 +38,9 @@ def spelling(name: str) -> str:
     """The same for names that differ only in case, spacing or Unicode form."""
     letters = unicodedata.normalize("NFKC", name).casefold()
     return "".join(c for c in letters if not c.isspace() and unicodedata.category(c) != "Cf")
+
+
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s" if seconds >= 1 else "under a second"
+    return f"{seconds / 60:.0f} minutes" if seconds < 6000 else f"{seconds / 3600:.1f} hours"

@@ -23,6 +23,9 @@ from onnx_si.batches.interrupts import uninterrupted
 CONNECT_SECONDS, FIRST_WORKER_SECONDS = 10, 300
 DASK_LOGGERS = ("distributed.client", "distributed.batched", "tornado.application")
 
+# A worker keeps the functions of so many runs, in case their clients die without a word.
+RUNS_KEPT = 8
+
 _adopted: dict[str, Callable[[Any], Any]] = {}
 _adopting = threading.Lock()
 
@@ -30,10 +33,14 @@ _adopting = threading.Lock()
 def _adopt(key: str, packed: bytes) -> Callable[[Any], Any]:
     """This process's copy of the function. `packed` is from our own client, never a file."""
     with _adopting:
-        if key not in _adopted:
-            _adopted.clear()
-            _adopted[key] = pickle.loads(packed)
+        _adopted[key] = _adopted.pop(key) if key in _adopted else pickle.loads(packed)
+        if len(_adopted) > RUNS_KEPT:
+            del _adopted[next(iter(_adopted))]
         return _adopted[key]
+
+
+def _forget(key: str) -> None:
+    _adopted.pop(key, None)
 
 
 def _work(key: str, packed: bytes, items: list[Any]) -> tuple[list[Any], float]:
@@ -133,9 +140,8 @@ class DaskPool:
             raise
         self.workers = max(sum(self.client.nthreads().values()), 1)
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # Unlike scattered data, a task's result outlives its worker.
+            warnings.simplefilter("ignore")
+            # Unlike scattered data, a task's result outlives its worker.
             self.packed = self.client.submit(bytes, packed, key=f"onnx-si-{key}")
         self.executor = self.client.get_executor(pure=False)
         # Dask logs a traceback for each thing that the loss of its scheduler cuts off.
@@ -166,6 +172,10 @@ class DaskPool:
             return future.result()
 
     def close(self) -> None:
+        if self.client.status == "running":
+            with contextlib.suppress(Exception):
+                run = self.client.run  # Within `sync` it is a coroutine, which can time out.
+                self.client.sync(run, _forget, self.key, on_error="ignore", callback_timeout=1)
         with contextlib.suppress(OSError):  # If the scheduler is gone, there is no one to tell.
             self.client.close(timeout=CONNECT_SECONDS)
         for logger, level in self.loggers.items():

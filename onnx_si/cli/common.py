@@ -5,7 +5,6 @@ import json
 import os
 import re
 import sys
-import time
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -17,6 +16,7 @@ from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.errors import OnnxSiError, OnnxSiWarning, OptionError
 from onnx_si.base.notices import Notice
 from onnx_si.base.words import one_line
+from onnx_si.cli.progress import Progress
 from onnx_si.files.listing import Entry, entries
 
 
@@ -108,34 +108,3 @@ def _identity(path: Path) -> tuple[int, int] | None:
         )
     except (OSError, ValueError):
         return None
-
-
-class Progress:
-    """A bar on a terminal's standard error, which appears only once the work proves slow."""
-
-    DELAY, STEPS = 0.5, 1000
-    drawn = False
-
-    def __init__(self, label: str) -> None:
-        self.bar = click.progressbar(length=self.STEPS, label=label, file=sys.stderr)
-        self.due = time.monotonic() + self.DELAY if sys.stderr.isatty() else float("inf")
-
-    def __call__(self, share: float) -> None:
-        if time.monotonic() >= self.due:
-            self.bar.make_step(max(int(share * self.STEPS) - self.bar.pos, 0))
-            click.echo(f"\r{self.bar.format_progress_line()}\x1b[K", err=True, nl=False)
-            Progress.drawn = True
-
-    @classmethod
-    def clear(cls) -> None:
-        if cls.drawn:
-            click.echo("\r\x1b[K", err=True, nl=False)
-            cls.drawn = False
-
-
-@contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Progress]:
-    try:
-        yield Progress(label)
-    finally:
-        Progress.clear()

@@ -11,6 +11,7 @@ from onnx_si.base.errors import OptionError
 from onnx_si.base.notices import codes
 from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.parameters import FILE
+from onnx_si.cli.progress import progress_bar
 from onnx_si.files.atomic import replacing
 from onnx_si.records.rates import Calibration, Evaluation
 from onnx_si.stats.families import FAMILIES
@@ -46,7 +47,7 @@ def fit(model: str, normal: tuple[str, ...], output: str, as_json: bool, **optio
     test = onnx_si.SelectiveTest(model, device="cpu", search="none", **options)
     images = list(test.reader.listing(normal))
     common.Inputs(test, images, common.named(own["groups"])).protect(output)
-    with common.progress_bar("Fitting") as progress, common.collected() as notices:
+    with progress_bar("Fitting") as progress, common.collected() as notices:
         profile = onnx_si.fit(test, images, progress=progress, **own)
     profile.save(output)
     if as_json:
@@ -83,7 +84,7 @@ def calibrate(
     test = onnx_si.SelectiveTest(model, **options)
     images = list(test.reader.listing(normal))
     common.Inputs(test, images, common.named(own["groups"])).protect(plot)
-    with common.progress_bar("Calibrating") as progress:
+    with progress_bar("Calibrating") as progress:
         found = onnx_si.calibrate(test, images or None, progress=progress, **own)
     _finish(found, summaries.calibration, as_json, plot)
 
@@ -130,7 +131,7 @@ def evaluate(model: str, plot: str | None, as_json: bool, **options: Any) -> Non
     common.Inputs(test, normal, anomalous, common.named(*own.values()) if plot else []).protect(
         plot
     )
-    with common.progress_bar("Evaluating") as progress:
+    with progress_bar("Evaluating") as progress:
         found = onnx_si.evaluate(test, normal, anomalous, progress=progress, **own)
     _finish(found, summaries.evaluation, as_json, plot)
 

@@ -1,4 +1,4 @@
-"""The `onnx-si` command, and its subcommands that need no image."""
+"""The `onnx-si` command, and its small subcommands."""
 
 from pathlib import Path
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import onnx_si
+from onnx_si.api.comparison import compare_devices
 from onnx_si.api.examples import example_files
 from onnx_si.api.inspection import op_table
 from onnx_si.base.errors import OptionError
@@ -38,6 +39,19 @@ def inspect(model: str, as_json: bool, **options: Any) -> None:
     """Show how a model is read, and which method would test it."""
     found = onnx_si.inspect(model, device="cpu", **options)
     common.show_json(found) if as_json else common.show(summaries.inspection(found))
+
+
+@main.command("check-gpu")
+@click.argument("model", type=parameters.FILE)
+@click.argument("images", nargs=-1, required=True, type=parameters.FILE)
+@parameters.test_options(without=["device", "scheduler"])
+@parameters.json_option
+def check_gpu(model: str, images: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Test images on the GPU and on the CPU, and compare the results and the times."""
+    found = compare_devices(model, images, **options)
+    common.show_json(vars(found)) if as_json else common.show(summaries.comparison(vars(found)))
+    if found.differing:
+        raise SystemExit(1)
 
 
 @main.command()

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import click
@@ -11,16 +13,21 @@ import click
 from onnx_si.api.grouping import Grouping
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.errors import ClusterLost, OnnxSiError, OptionError
+from onnx_si.base.words import duration
 from onnx_si.batches.batch import Batch
 from onnx_si.batches.interrupts import uninterrupted
 from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.outputs import Job, Outcome, PerImage, Worker
 from onnx_si.cli.parameters import FILE
+from onnx_si.cli.progress import Progress, progress_bar
 from onnx_si.cli.sinks import Sinks
 from onnx_si.files.images import Image, Read
 from onnx_si.files.table import Table, read_records
 from onnx_si.records.settings import Settings
 from onnx_si.views.report import Report
+
+# A guided search takes about so many forward passes, and is announced if it takes so many seconds.
+SEARCH_PASSES, LONG_SEARCH = 130, 10.0
 
 
 @click.command("test", cls=parameters.Command)
@@ -91,7 +98,7 @@ def command(
     jobs = map(sinks.job, itertools.chain(first, found))
     plots, regions = (files.suffix if files else None for files in (sinks.plots, sinks.regions))
     worker = Worker(test, plots, regions, report is not None)
-    with common.progress_bar("Searching" if single else "Testing") as progress:
+    with progress_bar("Searching" if single else "Testing") as progress:
         if single and test.options.scheduler is None:
             sinks.write(worker(next(jobs), progress))
         else:
@@ -104,8 +111,26 @@ def command(
 
 def _prepare(test: SelectiveTest, first: Read) -> None:
     """Where all images have one shape, a fault in the model stops the run before any output."""
-    if None not in test.model.input.spec.dims and isinstance(first, Image):
-        test.setup(first.layout)
+    if not isinstance(first, Image):
+        return
+    with progress_bar("Preparing the model"):
+        if None not in test.model.input.spec.dims:
+            test.setup(first.layout)
+        if test.options.search != "none":
+            with contextlib.suppress(OnnxSiError):  # The image's own result will tell.
+                _say_time(test, first)
+
+
+def _say_time(test: SelectiveTest, image: Image) -> None:
+    run = functools.partial(test.setup(image.layout).detector.output, image.values)
+    if (seconds := SEARCH_PASSES * timeit(run, number=1)) > LONG_SEARCH:
+        seconds = min(seconds, SEARCH_PASSES * timeit(run, number=1))  # The first pass warms up.
+    if seconds > LONG_SEARCH:
+        about = "about" if test.options.search == "guided" else "far more than"
+        common.note(
+            f"A search will take {about} {duration(seconds)} for each image with a region. "
+            "--search none is the quick way: it gives the region and the conformal p-value."
+        )
 
 
 def _earlier_settings(path: Path) -> Settings | None:
@@ -120,7 +145,7 @@ def _check_same(earlier: Settings, test: SelectiveTest, csv: str | None) -> None
         )
 
 
-def _run(batch: Batch[Job, Outcome], sinks: Sinks, progress: common.Progress) -> None:
+def _run(batch: Batch[Job, Outcome], sinks: Sinks, progress: Progress) -> None:
     with contextlib.closing(iter(batch)) as outcomes:
         try:
             for outcome in outcomes:

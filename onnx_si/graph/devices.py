@@ -5,6 +5,8 @@ import ctypes
 import functools
 import os
 import sys
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import threadpoolctl
@@ -23,7 +25,10 @@ NO_KERNELS = Notice(
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use, within a container's quota."""
+    from loky import cpu_count
+
+    return cpu_count()
 
 
 def _has_driver() -> bool:
@@ -62,6 +67,38 @@ def _blas() -> Any:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def blas_threads(device: Device, threads: int) -> contextlib.AbstractContextManager[Any]:
+class _BlasLimit:
+    """BLAS has one limit for the whole process: the first to come sets it, the last lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.limiter: Any = None
+
+    @contextlib.contextmanager
+    def held(self, threads: int) -> Iterator[None]:
+        with self.lock:
+            self.limiter = self.limiter if self.users else _blas().limit(limits=threads)
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                if self.users == 1:
+                    self.limiter.restore_original_limits()
+                self.users = max(self.users - 1, 0)
+
+    def after_fork(self) -> None:
+        """The threads that held it are gone."""
+        if self.users:
+            self.limiter.restore_original_limits()
+        self.lock, self.users = threading.Lock(), 0
+
+
+_BLAS_LIMIT = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS_LIMIT.after_fork)
+
+
+def blas_threads(device: Device, threads: int) -> contextlib.AbstractContextManager[None]:
     """The compiled kernels bring their own threads, and BLAS's would spin against them."""
-    return _blas().limit(limits=1 if isinstance(device, CompiledCpu) else threads)
+    return _BLAS_LIMIT.held(1 if isinstance(device, CompiledCpu) else threads)

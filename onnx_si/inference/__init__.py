@@ -1,1 +1,1 @@
-"""From a region to a finding: the assumptions, the hypothesis, and doubts about them."""
+"""From a region to a finding: the assumptions, the hypothesis, and checks of them."""

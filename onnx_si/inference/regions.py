@@ -64,7 +64,7 @@ class RegionTest:
             found = pvalues.tested(
                 found, hypothesis, truncation, search, choice.log_choices, self.options
             )
-        _check_ends(self.plan.network, found, hypothesis, search.track.at_ends)
+        _check_ends(self.plan.network, found, hypothesis, search.propagated.at_ends)
         return found, [UNWIDENED] * search.cut_short
 
 

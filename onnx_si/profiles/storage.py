@@ -56,6 +56,8 @@ def _grid(header: Header) -> Shape:
 
 def noise_arrays(noise: LowRank) -> Arrays:
     arrays = {"diagonal": noise.diagonal, "factors": noise.factors}
+    if noise.steps is not None:
+        arrays["steps"] = noise.steps
     if noise.correlation:
         arrays |= {"channels": noise.correlation.channels, "spectrum": noise.correlation.spectrum}
     return arrays
@@ -63,7 +65,9 @@ def noise_arrays(noise: LowRank) -> Arrays:
 
 def noise_of(header: Header, arrays: Arrays) -> LowRank:
     diagonal, grid = np.asarray(arrays["diagonal"], np.float64), _grid(header)
-    factors, correlation = np.asarray(arrays["factors"], np.float32), None
+    steps, correlation = arrays.get("steps"), None
+    factors = np.asarray(arrays["factors"], np.float32 if steps is None else np.int8)
+    _require_shapes(steps is None or steps.shape == grid)
     _require_shapes(arrays["mean"].shape == diagonal.shape == factors.shape[1:] == grid)
     if header.get("stationary"):
         correlation = Stationary(arrays["channels"], arrays["spectrum"])
@@ -71,7 +75,7 @@ def noise_of(header: Header, arrays: Arrays) -> LowRank:
         _require_shapes(correlation.channels.shape == grid[:1] * 2, *(a >= b for a, b in sides))
     if (diagonal < 0).any() or (correlation and (correlation.spectrum < 0).any()):
         raise ValueError("it holds negative variances")
-    return LowRank(factors, diagonal, correlation)
+    return LowRank(factors, diagonal, correlation, steps)
 
 
 def scan_of(header: Header, arrays: Arrays) -> Scanner | None:

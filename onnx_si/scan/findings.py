@@ -8,7 +8,7 @@ import numpy as np
 
 from onnx_si.base.layout import Shape, any_channel
 from onnx_si.records.results import Anomaly
-from onnx_si.scan.neighbours import enlarged, window_means
+from onnx_si.scan.neighbours import window_means
 from onnx_si.stats.conformal import Ranking, Standardisation
 
 LARGEST = float(np.finfo(np.float32).max)
@@ -32,7 +32,7 @@ def features(maps: np.ndarray, plain: float) -> np.ndarray:
     """The logarithm of each image's brightest and darkest value. Any under `plain` counts as
     that."""
     rows = maps.reshape(len(maps), -1)
-    ends = np.stack([rows.max(axis=1), -rows.min(axis=1)], axis=1, dtype=np.float64)
+    ends = np.array([rows.max(axis=1), -rows.min(axis=1)], np.float64).T
     return np.log(_bounded(ends, plain))
 
 
@@ -76,16 +76,16 @@ class Scale:
         self, maps: Iterable[Map], grid: Shape, alpha: float, excess: Callable[[], Excess]
     ) -> Scanned:
         """Each map is looked at once, so that a large image's need not all be held."""
-        critical, spread = self.ranking.critical(alpha), self.standardisation.spread
+        critical, spread = self.ranking.critical(alpha), self.standardisation.spread.tolist()
         best, peak, window = -math.inf, (0,) * len(grid), 1
         strength, reach, guide = np.full(grid, -np.inf), np.zeros(grid, np.uint8), None
         for i, own in enumerate(maps):
             guide = own.values if guide is None and own.window == 3 and not own.vague else guide
             both = features(own.values[None], self.plain)[0].tolist()
             if not i:
-                centre = self.standardisation.centres(both[0])
+                centre = self.standardisation.centres(both[0]).tolist()
             for k, side in enumerate(both, 2 * i):
-                statistic = float((side - centre[k]) / spread[k])
+                statistic = (side - centre[k]) / spread[k]
                 if not self.used[k] or statistic <= min(best, critical):
                     continue
                 values = -own.values if k % 2 else own.values
@@ -96,16 +96,23 @@ class Scale:
                         _centre(int(values.argmax()), own, grid),
                     )
                 if statistic > critical:
-                    logs = np.log(_bounded(values, self.plain), dtype=np.float64)
-                    logs = _on_pixels((logs - centre[k]) / spread[k], own, grid)
-                    reach[logs > strength] = own.window // 2 * own.vague
-                    np.maximum(strength, logs, out=strength)
+                    at, logs = self._passing(values, centre[k] + critical * spread[k])
+                    at, logs = _on_pixels(at, (logs - centre[k]) / spread[k], own, grid)
+                    stronger = logs > strength.take(at)
+                    reach.put(at[stronger], own.window // 2 * own.vague)
+                    strength.put(at[stronger], logs[stronger])
         mask, places = strength > critical, tuple[Anomaly, ...]()
         if mask.any():
             places = _places(strength, mask, self.ranking, excess(), alpha)
             places = tuple(_pointed(place, mask, reach, guide) for place in places)
             peak = tuple(places[0].peak)
         return Scanned(self.ranking.pvalue(best), best, peak, window, mask, self.ranking, places)
+
+    def _passing(self, values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The flat places and the logarithms of the values that may pass the logarithm `level`."""
+        least = 0.999 * math.exp(min(level, math.log(LARGEST)))
+        at = np.flatnonzero(~(values < least)) if least > self.plain else np.arange(values.size)
+        return at, np.log(_bounded(values.take(at), self.plain), dtype=np.float64)
 
 
 def _bounded(values: np.ndarray, plain: float) -> np.ndarray:
@@ -132,24 +139,29 @@ def _centre(index: int, own: Map, grid: Shape) -> Shape:
     return channel, *(min(i * own.stride + own.stride // 2, n - 1) for i, n in zip(place, grid[1:]))
 
 
-def _on_pixels(values: np.ndarray, own: Map, grid: Shape) -> np.ndarray:
-    """A coarse map on the image's grid. The middle of each block keeps the lead."""
+def _on_pixels(
+    at: np.ndarray, values: np.ndarray, own: Map, grid: Shape
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values `at` flat places of a coarse map, on the image's. A block's middle keeps the lead."""
     if own.stride == 1:
-        return values
-    whole = enlarged(np.nextafter(values, -np.inf), (own.stride,) * (len(grid) - 1), grid[1:])
-    middles = [
-        np.minimum(np.arange(count) * own.stride + own.stride // 2, length - 1)
-        for count, length in zip(values.shape[1:], grid[1:])
-    ]
-    whole[np.ix_(range(grid[0]), *middles)] = values
-    return whole
+        return at, values
+    corners = np.array(np.unravel_index(at, own.values.shape))[:, :, None]
+    corners[1:] *= own.stride
+    block, last = (1, *[own.stride] * (len(grid) - 1)), np.reshape(grid, (-1, 1, 1)) - 1
+    pixels = np.minimum(corners + np.indices(block).reshape(len(grid), 1, -1), last)
+    middle = (pixels == np.minimum(corners + np.reshape(block, (-1, 1, 1)) // 2, last)).all(axis=0)
+    spread = np.where(middle, values[:, None], np.nextafter(values, -np.inf)[:, None])
+    return np.ravel_multi_index(tuple(pixels), grid).ravel(), spread.ravel()
 
 
 def _leaders(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The flat index of the largest of `values` under each label, from 1 on."""
-    inside = np.flatnonzero(labels)
-    order = inside[np.lexsort((-values.take(inside), labels.take(inside)))]
-    return order[np.flatnonzero(np.diff(labels.take(order), prepend=0))]
+    inside = np.flatnonzero(labels > 0)
+    own, sizes = labels.take(inside) - 1, values.take(inside)
+    largest = np.full(own.max() + 1, -np.inf, sizes.dtype)
+    np.fmax.at(largest, own, sizes)
+    leads = ~(sizes < largest[own])
+    return inside[leads][np.unique(own[leads], return_index=True)[1]]
 
 
 def _places(
@@ -159,7 +171,8 @@ def _places(
     from scipy import ndimage
 
     parts = ndimage.label(any_channel(mask), np.ones((3,) * mask.ndim))[0]
-    sizes, peaks = np.bincount((parts * mask).ravel())[1:], _leaders(parts * mask, strength)
+    labels = parts * mask
+    sizes, peaks = np.bincount(labels[mask])[1:], _leaders(labels, strength)
     clearest, windows, weights = _clearest_windows(excess)
     centres = _leaders(np.broadcast_to(parts, clearest.shape), clearest)
     most = math.exp(excess.ranking.critical(alpha)) if excess.ranking else math.inf

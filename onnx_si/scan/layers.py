@@ -13,8 +13,8 @@ from onnx_si.scan.neighbours import window_means
 # Variation below this share of the images' size is float32's rounding.
 ROUNDING = 1e-5
 
-# This share of a layer is added to its core, which alone is zero nearly everywhere in noise.
-LEAK = np.float32(0.2)
+# A share of a map is added to its core, which alone is zero nearly everywhere in noise.
+LEAK, RESIDUAL_LEAK = np.float32(0.2), np.float32(0.05)
 
 # The residual's texture is looked at in full, half and quarter size.
 SCALES = (1, 2, 4)
@@ -71,7 +71,7 @@ class Deviations:
 
     @cached_property
     def residual_core(self) -> np.ndarray:
-        return _core(self.residual)
+        return _core(self.residual, RESIDUAL_LEAK)
 
     @cached_property
     def core(self) -> np.ndarray:
@@ -103,8 +103,8 @@ class Deviations:
         return neighbours.patches(residual)
 
 
-def _core(values: np.ndarray) -> np.ndarray:
-    return neighbours.core(values) + LEAK * values
+def _core(values: np.ndarray, leak: np.float32 = LEAK) -> np.ndarray:
+    return neighbours.core(values) + leak * values
 
 
 def _lone_specks(d: Deviations, _: int) -> np.ndarray:
@@ -152,9 +152,9 @@ KINDS = {
     "image": Kind("image", _windows(lambda d: d.image), 0.6, signed=True),
     "own image": Kind("own contrast", _windows(lambda d: d.centred("own image")), 0.6, True, True),
     "own core": Kind("own contrast", _windows(lambda d: d.own_core), 0.9, True, True),
-    "lines": Kind("lines", lambda d, length: d.lines[length > 9], 0.5),
+    "lines": Kind("lines", lambda d, length: d.lines[length > 9], 0.2),
     "specks": Kind("specks", lambda d, _: d.specks[0], 0.5),
-    "own specks": Kind("specks", lambda d, _: np.divide(*d.specks), 0.5, relative=True),
+    "own specks": Kind("specks", lambda d, _: np.divide(*d.specks), 0.15, relative=True),
     "lone specks": Kind("specks", _lone_specks, 0.5, relative=True),
     "texture": Kind("texture", _texture, 0.3, relative=True),
     "colour": Kind("colour", _colour, 0.2, relative=True),

@@ -16,7 +16,7 @@ def spatial_axes(values: np.ndarray) -> tuple[int, ...]:
 
 def _block(corner: Sequence[int], lengths: Shape) -> Any:
     """The index of a block of the last axes."""
-    return ..., *(slice(start, start + length) for start, length in zip(corner, lengths))
+    return ..., *[slice(start, start + length) for start, length in zip(corner, lengths)]
 
 
 def window_means(values: np.ndarray, size: int, mode: str = "constant") -> np.ndarray:
@@ -24,13 +24,13 @@ def window_means(values: np.ndarray, size: int, mode: str = "constant") -> np.nd
     from scipy.ndimage import uniform_filter1d
 
     for axis in spatial_axes(values) if size > 1 else ():
-        values = uniform_filter1d(values, size, axis, mode=mode)
+        values = uniform_filter1d(values, size, axis, np.empty_like(values), mode)
     return values
 
 
 def core(values: np.ndarray) -> np.ndarray:
     """What each pixel shares with all its neighbours. Blobs keep it; edges and specks do not."""
-    both = np.stack([values, -values])
+    both = np.array([values, -values])
     for axis in range(3, both.ndim):
         before = both.swapaxes(0, axis)
         after = before.copy("K")
@@ -153,5 +153,7 @@ def patches(values: np.ndarray) -> np.ndarray:
     side = 5 if len(lengths) == 1 else 3
     padded = Padded(values, side // 2)
     whole = padded.flat.reshape(padded.shape)
-    corners = itertools.product(range(side), repeat=len(lengths))
-    return np.stack([whole[_block(at, lengths)] for at in corners], axis=2)
+    steps = whole.strides[2:]
+    shape = (*values.shape[:2], *[side] * len(lengths), *lengths)
+    shifted = np.ndarray(shape, whole.dtype, whole, 0, (*whole.strides, *steps))
+    return shifted.reshape(*values.shape[:2], -1, *lengths)

@@ -96,6 +96,8 @@ class Baseline:
 
     def weights_of(self, layer: Layer, lengths: Shape) -> np.ndarray:
         weights = self.weights[layer]
+        if weights.shape[-len(lengths) :] == lengths:
+            return weights
         return enlarged(weights, cell_sizes(lengths, weights.shape[-len(lengths) :]), lengths)
 
     def maps(self, layers: Sequence[Layer], samples: Samples) -> Iterator[np.ndarray]:

@@ -23,8 +23,10 @@ class Prober:
     def __init__(self, track: Track) -> None:
         self.track = track
         # The line's last bits do depend on the statistic, so it is rounded far above them.
-        some = slice(None, None, len(track.origin) // 256 + 1)
-        coarse = np.round(np.array([track.origin[some], track.step[some]]) * (37 / track.speed))
+        some = slice(None, None, len(track.line.origin) // 256 + 1)
+        coarse = np.round(
+            np.array([track.line.origin[some], track.line.step[some]]) * (37 / track.line.speed)
+        )
         self.rng = np.random.default_rng([track.plan.seed, zlib.crc32((coarse + 0.0).tobytes())])
 
     def failures(self, trusted: IntervalSet, count: int) -> np.ndarray:
@@ -57,5 +59,5 @@ class Prober:
         return found
 
     def _slices(self, count: int, pixels: int) -> list[slice]:
-        step = max(pixels // len(self.track.origin), 1)
+        step = max(pixels // len(self.track.line.origin), 1)
         return [slice(start, start + step) for start in range(0, count, step)]

@@ -29,14 +29,15 @@ SLACK = 2.0
 # S-shaped curve, and the sampled method has no rules to fall back on, so their shares are larger.
 NARROW, NARROW_SHARES, WIDE_SHARES, SAMPLED_SHARES = 2.0, (0.25, 0.05), (1.0, 0.15), (1.0, 1.0)
 
-# A doubtful stretch of about this many pieces costs less to propagate than to survey again.
+# An undecided stretch of about this many pieces costs less to propagate than to survey again.
 FEW_PIECES = 3.0
 
-# Chords place an end far better than the slack allows for: mostly within this share of the doubt.
+# Chords place an end far better than the slack allows for: mostly within this share of the
+# undecided stretch.
 # Up to so many pieces, it pays to propagate only that share, and to go on if the end is not there.
 AIM, AIMED_PIECES = 0.05, 24.0
 
-# Where float32's noise leaves more pieces than this in doubt, the rules survey them in float64.
+# Where float32's noise leaves more pieces than this undecided, the rules survey them in float64.
 # Their own noise is then taken to be this share of float32's, which is far more than it is.
 MANY_PIECES, PRECISE_NOISE = 6.0, 2.0**-12
 
@@ -46,7 +47,7 @@ TRUSTED_NEAR, TRUSTED_FAR = 1 / 4, 1 / 64
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Judgement:
     """What three points tell of a cell. All its sets are in standard errors from the null."""
 
     cell: Interval
@@ -69,28 +70,29 @@ class Survey:
         self.cells: list[Interval] = []
         self.waiting: list[Interval] = []
         self.inside: list[Interval] = []
-        self.doubtful: list[Interval] = []
+        self.undecided: list[Interval] = []
         self.reopened: set[float] = set()
-        self.density = Density(track.plan.bending, track.origin, track.step)
+        self.density = Density(track.plan.bending, track.line.origin, track.line.step)
 
-    def chart(self, span: Interval) -> tuple[IntervalSet, IntervalSet]:
+    def chart(self, track: Track) -> tuple[IntervalSet, IntervalSet]:
         """The z where the event may hold, and those where it seems certain to."""
-        self._reach(span)
+        self._reach(track)
         while self.cells:
             if noisy := self._chart():
                 rough, self.known, self.cells, self.precise = self.known, {}, noisy, True
                 self._chart()
                 self.known, self.precise = rough, False
             self._reopen()
-        return self._in_z(self.inside + self.doubtful), self._in_z(self.inside)
+        return self._in_z(self.inside + self.undecided), self._in_z(self.inside)
 
     def _reopen(self) -> None:
-        """Where inside meets outside with no doubt between, one is wrong: survey around there."""
-        inside, doubtful = IntervalSet.of(self.inside), IntervalSet.of(self.doubtful)
+        """Where inside meets outside with nothing undecided between, one is wrong: survey around
+        there."""
+        inside, undecided = IntervalSet.of(self.inside), IntervalSet.of(self.undecided)
         for low, high in inside:
             reach = min(high - low, NARROW / 2)
             for end in {low, high} - self.reopened:
-                if self.span[0] < end < self.span[1] and end not in doubtful:
+                if self.span[0] < end < self.span[1] and end not in undecided:
                     self.reopened.add(end)
                     self.cells.append((end - reach, end + reach))
         if self.cells:
@@ -98,32 +100,34 @@ class Survey:
             self.inside = list(inside - cells)
 
     def _chart(self) -> list[Interval]:
-        """Judge all cells, and return the doubts that only float64 can narrow."""
+        """Judge all cells, and return the stretches that only float64 can narrow."""
         noisy = []
-        for verdict in self._verdicts():
-            self.inside += verdict.certain
-            wide = verdict.cell[1] - verdict.cell[0] >= FIRST_EDGES[1]
-            for doubt in verdict.possible - verdict.certain:
-                pieces, settled = self.density.pieces(doubt), verdict.settled
-                if not (wide or settled or pieces > AIMED_PIECES) and self._aimed(doubt, verdict):
+        for judgement in self._judgements():
+            self.inside += judgement.certain
+            wide = judgement.cell[1] - judgement.cell[0] >= FIRST_EDGES[1]
+            for stretch in judgement.possible - judgement.certain:
+                pieces, settled = self.density.pieces(stretch), judgement.settled
+                if not (wide or settled or pieces > AIMED_PIECES) and self._aimed(
+                    stretch, judgement
+                ):
                     continue
                 if not settled and (wide or pieces > FEW_PIECES):
-                    self.cells += _smaller(doubt, verdict.cell)
+                    self.cells += _smaller(stretch, judgement.cell)
                 elif pieces > MANY_PIECES and self.track.plan.exact and not self.precise:
-                    noisy.append(doubt)
+                    noisy.append(stretch)
                 else:
-                    self.doubtful.append(doubt)
+                    self.undecided.append(stretch)
         return noisy
 
-    def _aimed(self, doubt: Interval, verdict: Verdict) -> bool:
-        """If the chords put just one end in `doubt`, keep only a piece or two around that."""
-        inner = verdict.likely.clipped(*doubt)
-        ends = [end for end in inner.ends if end not in doubt]
-        if len(ends) != 1 or not any(end in verdict.certain for end in inner.ends):
+    def _aimed(self, stretch: Interval, judgement: Judgement) -> bool:
+        """If the chords put just one end in `stretch`, keep only a piece or two around that."""
+        inner = judgement.likely.clipped(*stretch)
+        ends = [end for end in inner.ends if end not in stretch]
+        if len(ends) != 1 or not any(end in judgement.certain for end in inner.ends):
             return False
-        reach = (doubt[1] - doubt[0]) * max(AIM, 0.5 / max(self.density.pieces(doubt), 1.0))
-        near = _snapped(IntervalSet(((ends[0] - reach, ends[0] + reach),)), doubt, 1)
-        self.doubtful += near
+        reach = (stretch[1] - stretch[0]) * max(AIM, 0.5 / max(self.density.pieces(stretch), 1.0))
+        near = _snapped(IntervalSet(((ends[0] - reach, ends[0] + reach),)), stretch, 1)
+        self.undecided += near
         self.inside += inner - near
         return True
 
@@ -137,12 +141,12 @@ class Survey:
         null, sd = self.line.null, self.line.sd
         return sum(self.density.pieces(((a - null) / sd, (b - null) / sd)) for a, b in stretches)
 
-    def resolve(self, span: Interval) -> IntervalSet:
+    def resolve(self, track: Track) -> IntervalSet:
         """The z where the event holds, to float32 precision, by forward passes alone.
 
         Cells close in on a jump as on any other end, by halving.
         """
-        self._reach(span)
+        self._reach(track)
         tried, step = set[float](), min(TRUSTED_NEAR, FIRST_EDGES[1] / self.parts)
         while self.cells:
             inside = self._resolve() - tried
@@ -156,25 +160,25 @@ class Survey:
     def _resolve(self) -> set[float]:
         """Judge all cells, and return the grid points that proved well inside."""
         inside: set[float] = set()
-        for verdict in self._verdicts():
-            low, high = verdict.cell
-            inside.update(end for end in verdict.cell if end in verdict.certain)
+        for judgement in self._judgements():
+            low, high = judgement.cell
+            inside.update(end for end in judgement.cell if end in judgement.certain)
             if high - low > max(TRUSTED_NEAR, TRUSTED_FAR * min(abs(low), abs(high))):
-                doubts = verdict.possible
-            elif verdict.settled:
-                self.inside += verdict.likely
+                stretches = judgement.possible
+            elif judgement.settled:
+                self.inside += judgement.likely
                 continue
             else:
-                self.inside += verdict.certain
-                doubts = verdict.possible - verdict.certain
-            for doubt in doubts:
-                self.cells += _smaller(doubt, verdict.cell)
+                self.inside += judgement.certain
+                stretches = judgement.possible - judgement.certain
+            for stretch in stretches:
+                self.cells += _smaller(stretch, judgement.cell)
         return inside
 
-    def _reach(self, span: Interval) -> None:
-        """Take up the cells that `span` needs."""
-        low, high = ((end - self.line.null) / self.line.sd for end in span)
-        self.span = low, high
+    def _reach(self, track: Track) -> None:
+        """Take up the cells that the span of `track` needs."""
+        low, high = ((end - self.line.null) / self.line.sd for end in track.span)
+        self.track, self.span = track, (low, high)
         self.cells, self.waiting = self.cells + self.waiting, []
         while (near := self.edges[-1]) < max(-low, high):
             count = len(self.edges)
@@ -189,7 +193,7 @@ class Survey:
         null, sd = self.line.null, self.line.sd
         return IntervalSet.of((null + low * sd, null + high * sd) for low, high in cells)
 
-    def _verdicts(self) -> Iterator[Verdict]:
+    def _judgements(self) -> Iterator[Judgement]:
         """Judge the cells within the span until none is left. The caller adds to them."""
         while self.cells:
             taken: list[Interval] = []
@@ -203,19 +207,19 @@ class Survey:
                 rows = self.track.surveyed(z, self.precise)
                 self.known.update((point, rows[i : i + 1]) for i, point in enumerate(fresh))
             for points in grid:
-                if verdict := self._judge(points):
-                    yield verdict
+                if judgement := self._judge(points):
+                    yield judgement
             if len(self.known) > 4 * self.batch:
                 ends = {end for cell in self.cells[-2 * self.batch :] for end in cell}
                 self.known = {point: row for point, row in self.known.items() if point in ends}
 
-    def _judge(self, points: tuple[float, float, float]) -> Verdict | None:
-        """The verdict on the cell of these ends and middle, unless the event fails throughout."""
+    def _judge(self, points: tuple[float, float, float]) -> Judgement | None:
+        """The judgement on the cell of these ends and middle, unless the event fails throughout."""
         track, cell, z = self.track, (points[0], points[2]), np.array(points)
         values = track.device.xp.concatenate([self.known[point] for point in points])
         worst = track.device.bow(values)
         if not math.isfinite(worst):  # Only beyond the span: within it, `passes` raises.
-            return Verdict(cell, IntervalSet((cell,)), IntervalSet(), IntervalSet(), False)
+            return Judgement(cell, IntervalSet((cell,)), IntervalSet(), IntervalSet(), False)
         distance = max(-cell[0], cell[1])
         noise = track.noise(distance, values) * (PRECISE_NOISE if self.precise else 1.0)
         shares = NARROW_SHARES if cell[1] - cell[0] <= NARROW else WIDE_SHARES
@@ -224,7 +228,7 @@ class Survey:
         if not (possible := self.event.along(z, values, Slack(out, SLACK))):
             return None
         certain, likely = self.event.along(z, values, Slack(-sure, SLACK)), IntervalSet()
-        jump = worst > noise and (cell[1] - cell[0]) * track.speed <= track.grain(distance) / 4
+        jump = worst > noise and (cell[1] - cell[0]) * track.line.speed <= track.grain(distance) / 4
         if jump:
             likely = _beside_a_jump(self.event.at(values), points)
         elif worst <= noise or (
@@ -232,7 +236,7 @@ class Survey:
         ):
             likely = self.event.along(z, values)
         sets = _snapped(possible, cell, 1), _snapped(certain, cell, -1), likely
-        return Verdict(cell, *sets, jump or worst <= noise)
+        return Judgement(cell, *sets, jump or worst <= noise)
 
 
 def _beside_a_jump(held: np.ndarray, points: tuple[float, ...]) -> IntervalSet:
@@ -253,9 +257,9 @@ def _snapped(intervals: IntervalSet, cell: Interval, outward: int) -> IntervalSe
     return IntervalSet.of(parts).clipped(*cell)
 
 
-def _smaller(doubt: Interval, cell: Interval) -> list[Interval]:
-    """The cells that take over `doubt`. It is split at the old middle if it is most of `cell`."""
+def _smaller(stretch: Interval, cell: Interval) -> list[Interval]:
+    """The cells that take over `stretch`. It is split at the old middle if it is most of `cell`."""
     middle = (cell[0] + cell[1]) / 2
-    if doubt[1] - doubt[0] <= 0.6 * (cell[1] - cell[0]):
-        return [doubt]
-    return [(doubt[0], middle), (middle, doubt[1])]
+    if stretch[1] - stretch[0] <= 0.6 * (cell[1] - cell[0]):
+        return [stretch]
+    return [(stretch[0], middle), (middle, stretch[1])]

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from onnx_si.base.errors import LimitError
 from onnx_si.graph.network import Network, Reconstruct
 from onnx_si.graph.program import Program
-from onnx_si.ops import Array, Pieces
+from onnx_si.ops import Array, Device, Pieces
 from onnx_si.search.density import Bending
 from onnx_si.search.event import Event
 from onnx_si.search.propagation import Propagator
@@ -55,24 +56,50 @@ class Work:
     max_error: float = 0.0
 
 
-class Track:
-    """The model must be finite within `span`. `piece` closes in on the bends around a point.
+@dataclass(frozen=True)
+class Propagated:
+    """What pieces have shown: where the event is `held`, and the `piece` around one point.
 
-    `at_ends` holds the pieces' reconstruction at the first few ends of the set.
+    `at_ends` has the reconstruction at the first few ends of `held`.
     """
 
-    def __init__(self, plan: Plan, line: Line, event: Event, progress: Progress | None) -> None:
-        self.plan, self.line, self.event, self.progress = plan, line, event, progress
-        self.device, self.work, self.most = plan.network.device, Work(), plan.max_pieces
-        self.at_ends: dict[float, np.ndarray] = {}
-        self.span = self.piece = -math.inf, math.inf
-        self.residual = any("image" in step.inputs for step in event.score.steps)
-        self.origin, self.step = line.a + line.b * line.null, line.b * line.sd
-        self.start, self.speed = (float(np.abs(v).max()) for v in (self.origin, self.step))
+    held: IntervalSet = field(default_factory=IntervalSet)
+    piece: Interval = -math.inf, math.inf
+    at_ends: dict[float, np.ndarray] = field(default_factory=dict)
+
+    def __or__(self, other: "Propagated") -> "Propagated":
+        ends = self.at_ends | other.at_ends
+        few = ends if len(ends) <= FEW_ENDS else self.at_ends
+        return Propagated(self.held | other.held, _common(self.piece, other.piece), few)
+
+
+def _common(first: Interval, second: Interval) -> Interval:
+    return max(first[0], second[0]), min(first[1], second[1])
+
+
+@dataclass(frozen=True)
+class Track:
+    """The model must be finite within `span`. It counts its `work`, which may reach `most`."""
+
+    plan: Plan
+    line: Line
+    event: Event
+    span: Interval
+    most: int
+    work: Work
+    progress: Progress | None = None
+
+    @property
+    def device(self) -> Device:
+        return self.plan.network.device
+
+    @cached_property
+    def residual(self) -> bool:
+        return any("image" in step.inputs for step in self.event.score.steps)
 
     def grain(self, distance: float) -> float:
         """float32's noise in an image that lies `distance` standard errors from the null value."""
-        return NOISE * (self.start + self.speed * distance)
+        return NOISE * (self.line.start + self.line.speed * distance)
 
     def noise(self, distance: float, scores: Array) -> float:
         return self.grain(distance) if self.residual else NOISE * float(abs(scores).max())
@@ -111,47 +138,50 @@ class Track:
         outputs = outputs.astype(np.float64, copy=False)
         return self.event.score.forward(image=images, reconstruction=outputs)
 
-    def propagate(self, stretches: IntervalSet, point: float) -> IntervalSet:
+    def count_pieces(self, stretches: IntervalSet) -> int:
+        """About how many they hold, from the units that differ in sign between their ends."""
+        assert self.plan.model is not None
+        return sum(self.plan.model.program.count_bends(self._image(s).values) for s in stretches)
+
+    def propagate(self, stretches: IntervalSet, point: float) -> Propagated:
         """Where in `stretches` the event holds, from verified pieces."""
         assert self.plan.model is not None
         found: list[Interval] = []
-        done = 0.0
+        at_ends: dict[float, np.ndarray] = {}
+        piece, done, device = (-math.inf, math.inf), 0.0, self.device
         for stretch in stretches:
             image = self._image(stretch)
             for output in self.plan.model(image=image):
-                for z, scores in self._follow(image, output, stretch, point):
+                for z, scores in self._follow(image, output):
                     found += (own := self.event.along(z, scores))
-                    self._keep_ends(output, [end for end in own.ends if z[0] < end < z[-1]])
+                    piece = _common(piece, self._piece_around(point, z, scores, stretch))
+                    ends = [end for end in own.ends if z[0] < end < z[-1]]
+                    if ends and len(at_ends) + len(ends) <= FEW_ENDS:
+                        rows = device.download(output.at(device, device.upload(ends)))
+                        at_ends.update(zip(ends, rows))
                 if self.progress:
                     self.progress((done + float(output.z[-1]) - stretch[0]) / stretches.length)
             done += stretch[1] - stretch[0]
-        return IntervalSet.of(found)
+        return Propagated(IntervalSet.of(found), piece, at_ends)
 
-    def propagate_piece(self, stretch: Interval, point: float) -> None:
+    def propagate_piece(self, stretch: Interval, point: float) -> Propagated:
         """Find and verify the one piece of `stretch` that holds `point`."""
         assert self.plan.model is not None
-        image = self._image(stretch)
-        list(self._follow(image, self.plan.model.around(point, image=image), stretch, point))
+        image, piece = self._image(stretch), (-math.inf, math.inf)
+        for z, scores in self._follow(image, self.plan.model.around(point, image=image)):
+            piece = _common(piece, self._piece_around(point, z, scores, stretch))
+        return Propagated(piece=piece)
 
     def _image(self, stretch: Interval) -> Pieces:
         ends = np.array(stretch)
         return Pieces(self.device.upload(ends), self.device.upload(self.line.at(ends)))
 
-    def _follow(
-        self, image: Pieces, output: Pieces, stretch: Interval, point: float
-    ) -> Iterator[tuple[np.ndarray, Array]]:
+    def _follow(self, image: Pieces, output: Pieces) -> Iterator[tuple[np.ndarray, Array]]:
         """Verify the model's `output`, and give the cuts and the values of its scores."""
         self._account(output)
         images = Pieces(output.z, image.at(self.device, output.z))
         for score in self.plan.score(image=images, reconstruction=output):
-            z = self.device.download(score.z)
-            self._narrow_piece(z, score.values, stretch, point)
-            yield z, score.values
-
-    def _keep_ends(self, output: Pieces, ends: list[float]) -> None:
-        if ends and len(self.at_ends) + len(ends) <= FEW_ENDS:
-            rows = output.at(self.device, self.device.upload(ends))
-            self.at_ends.update(zip(ends, self.device.download(rows)))
+            yield self.device.download(score.z), score.values
 
     def _account(self, output: Pieces) -> None:
         work = self.work
@@ -172,8 +202,10 @@ class Track:
                 "and the noise level, or raise --max-pieces"
             )
 
-    def _narrow_piece(self, z: np.ndarray, scores: Array, stretch: Interval, point: float) -> None:
-        """Close `piece` in on `point`, by the bends among `z` and the scores' signs."""
+    def _piece_around(
+        self, point: float, z: np.ndarray, scores: Array, stretch: Interval
+    ) -> Interval:
+        """The nearest bends on each side of `point`, among `z` and the scores' changes of sign."""
         bends = z[(z > stretch[0]) & (z < stretch[1])]  # A stretch's own ends are no bends.
         if self.event.conditions.absolute and z[0] <= point <= z[-1]:
             k = int(np.searchsorted(z[1:-1], point))
@@ -181,7 +213,7 @@ class Track:
             moves = np.abs(right - left) > float(self.device.rounding(scores[k : k + 2]))
             zeros = z[k] + (z[k + 1] - z[k]) * left[moves] / (left - right)[moves]
             bends = np.append(bends, zeros)
-        self.piece = (
-            float(bends.max(initial=self.piece[0], where=bends <= point)),
-            float(bends.min(initial=self.piece[1], where=bends > point)),
+        return (
+            float(bends.max(initial=-math.inf, where=bends <= point)),
+            float(bends.min(initial=math.inf, where=bends > point)),
         )

@@ -1,6 +1,7 @@
 """Find the truncation set: the z at which the line's image is selected as the observed one was."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +11,16 @@ from onnx_si.base.notices import Notice
 from onnx_si.search.event import Event
 from onnx_si.search.probes import Prober
 from onnx_si.search.survey import Survey
-from onnx_si.search.tracks import Plan, Progress, Track
+from onnx_si.search.tracks import Plan, Progress, Propagated, Track, Work
 from onnx_si.stats.intervals import Interval, IntervalSet
 from onnx_si.stats.line import Line
 
 # Propagating and verifying a piece costs about this many probes, and so many more are lost by
 # taking the ends and the image's own piece one by one.
 PIECE_COST, ENDS_COST = 1.8, 13.0
+
+# Where the estimate of the pieces is rough, they are counted if it is above this.
+WORTH_COUNTING = 4.0
 
 # On a small model more is lost: a step's calls in Python take as long as this many units do.
 STEP_UNITS = 8000
@@ -46,39 +50,45 @@ MORE_PROBES, ROUNDS = 4, 4
 
 
 class Search(ABC):
-    """One search along one line, within `bounds`.
+    """One search along one line, within `bounds`. Its `track` spans what it has searched.
 
-    `piece` is the stretch around the observed z where nothing bends, if the method can tell.
-    `cut_short` says that the model did not let it be widened.
+    `propagated` is what all its pieces have shown. `cut_short` says that the model did not let it
+    be widened.
     """
 
     def __init__(self, track: Track, bounds: Interval) -> None:
         self.track, self.plan, self.line, self.work = track, track.plan, track.line, track.work
-        self.bounds, self.survey = bounds, Survey(track)
-        self.piece: Interval | None = None
+        self.bounds, self.survey, self.propagated = bounds, Survey(track), Propagated()
         self.fallback = False
         self.cut_short = False
 
+    @property
+    def piece(self) -> Interval | None:
+        """The stretch around the observed z where nothing bends, if the method can tell."""
+        return self.propagated.piece if self.plan.exact else None
+
     def truncation(self, observed: float, span: Interval) -> IntervalSet:
         """The set within `span`. If a guided search drops `observed`, the part that it dropped."""
-        self.track.span = max(span[0], self.bounds[0]), min(span[1], self.bounds[1])
-        return self._around(observed, IntervalSet.of([self.track.span]))
+        span = max(span[0], self.bounds[0]), min(span[1], self.bounds[1])
+        self.track = replace(self.track, span=span)
+        return self._around(observed, IntervalSet.of([span]))
 
     def widened(self, span: Interval) -> IntervalSet:
         """The parts of the set that `span` adds to what was searched. It always surveys first.
 
         They take no probes, which guard the level: their mass is too small to move a p-value.
         """
-        track, null, far = self.track, self.line.null, FARTHEST * self.line.sd
-        (low, high), before = track.span, IntervalSet.of([track.span])
-        low = min(low, max(span[0], self.bounds[0], null - far))
-        high = max(high, min(span[1], self.bounds[1], null + far))
-        if self.fallback or self.cut_short or (low, high) == track.span:
+        before, null, far = self.track.span, self.line.null, FARTHEST * self.line.sd
+        low = min(before[0], max(span[0], self.bounds[0], null - far))
+        high = max(before[1], min(span[1], self.bounds[1], null + far))
+        if self.fallback or self.cut_short or (low, high) == before:
             return IntervalSet()
-        done = max(self.work.pieces, self.work.survey_points)
-        track.span, track.most, track.progress = (low, high), done + WIDENING_WORK, None
+        most = max(self.work.pieces, self.work.survey_points) + WIDENING_WORK
+        self.track = replace(self.track, span=(low, high), most=most, progress=None)
         try:
-            return self._guided(IntervalSet(((low, high),)) - before, probed=False)
+            return self._guided(
+                IntervalSet(((low, high),)) - IntervalSet.of([before]), probed=False
+            )
         except VerificationError:
             raise
         except (LimitError, ModelError):
@@ -109,34 +119,39 @@ class PropagatingSearch(Search):
             self.fallback, self.survey = True, Survey(track, FINER)
             found = self._guided(whole := whole - self.kept)
         if observed not in self.kept:
-            found = track.propagate(whole - self.kept, observed)
+            found = self._propagate(whole - self.kept)
         elif self.plan.exact and observed in found:
             own = found.around(observed)
             if self.trusted.clipped(*own):
-                track.propagate_piece(own, observed)
-        self.piece = track.piece if self.plan.exact else None
+                self.propagated |= track.propagate_piece(own, observed)
         return found
 
+    def _propagate(self, stretches: IntervalSet) -> IntervalSet:
+        more = self.track.propagate(stretches, self.observed)
+        self.propagated |= more
+        return more.held
+
     def _guided(self, window: IntervalSet, probed: bool = True) -> IntervalSet:
-        track = self.track
-        kept, trusted = (part & window for part in self.survey.chart(track.span))
+        kept, trusted = (part & window for part in self.survey.chart(self.track))
         probes = self.plan.probes if self.plan.guided else 0
-        if not (probes and trusted and self._cost(trusted) > probes * probed):
+        if not (probes and trusted and self._worth_probing(trusted, probes * probed)):
             trusted = IntervalSet()
         found, kept, trusted = self._joined(kept, trusted, window)
         if trusted and probed and len(self.prober.failures(trusted, probes)):
-            found, trusted = found | track.propagate(trusted, self.observed), IntervalSet()
+            found, trusted = found | self._propagate(trusted), IntervalSet()
         self.kept, self.trusted = kept, trusted
         return found | trusted
 
-    def _cost(self, trusted: IntervalSet) -> float:
-        """How many probes' time is saved by not propagating `trusted`."""
+    def _worth_probing(self, trusted: IntervalSet, probes: int) -> bool:
+        """Whether to propagate `trusted` would take longer than so many `probes`."""
         assert self.plan.model is not None
         if not self.plan.exact:  # A smooth op is cut far more often than a unit bends.
-            return np.inf
-        program = self.plan.model.program
-        calls = STEP_UNITS * len(program.steps) / max(program.units, 1)
-        return PIECE_COST * self.survey.pieces(trusted) - ENDS_COST - calls
+            return True
+        program, pieces = self.plan.model.program, self.survey.pieces(trusted)
+        lost = probes + ENDS_COST + STEP_UNITS * len(program.steps) / max(program.units, 1)
+        if self.plan.bending.rough and WORTH_COUNTING < pieces <= lost / PIECE_COST:
+            pieces = self.track.count_pieces(trusted)
+        return PIECE_COST * pieces > lost
 
     def _joined(
         self, kept: IntervalSet, trusted: IntervalSet, window: IntervalSet
@@ -153,7 +168,7 @@ class PropagatingSearch(Search):
             return IntervalSet.of((end - step, end + step) for end, step in zip(ends, strides))
 
         while True:
-            found |= self.track.propagate(more, self.observed)
+            found |= self._propagate(more)
             kept, trusted = kept | more, trusted - more
             reached = [end for end in kept.ends if end in found or end in trusted]
             short = [end for end in trusted.ends if end not in found and end not in reached]
@@ -187,7 +202,7 @@ class SampledSearch(Search):
         survey = self.survey if parts == 1 else Survey(self.track, parts)
         failed: list[float] = []
         for attempt in range(ROUNDS):
-            found = survey.resolve(self.track.span) & window
+            found = survey.resolve(self.track) & window
             middles = np.array([(low + high) / 2 for low, high in found])
             self.work.survey_points += len(middles)
             held, nearly = self.prober.holds(middles).T
@@ -212,4 +227,4 @@ def search_along(
     plan: Plan, line: Line, event: Event, bounds: Interval, progress: Progress | None = None
 ) -> Search:
     kind = SampledSearch if plan.model is None else PropagatingSearch
-    return kind(Track(plan, line, event, progress), bounds)
+    return kind(Track(plan, line, event, bounds, plan.max_pieces, Work(), progress), bounds)

@@ -24,6 +24,10 @@ FOLDS = 10
 # An estimate must gain this much log-likelihood an image, to replace a simpler one.
 WORTH_IT = 0.05
 
+# Factors of more values than this are rounded to bytes. With no more than so many images, that
+# adds at most half a percent to a variance, and usually a hundredth of that.
+ROUNDED_VALUES, ROUNDED_IMAGES = 2**22, 1000
+
 Window = tuple[int | slice, ...]
 
 
@@ -44,11 +48,20 @@ def shrunk_covariance(
         correlation, shrinkage = _best_target(centred, variances, folds)
     widening = 1 + 1 / count
     centred *= np.float32(math.sqrt(widening * (1 - shrinkage) / (count - 1)))
-    factors = centred[:0].copy() if shrinkage == 1 else centred
+    factors, steps = centred[:0].copy() if shrinkage == 1 else centred, None
     if len(factors) > (size := centred[0].size):  # More images than pixels add no rank.
         triangle = np.linalg.qr(factors.reshape(count, size).astype(np.float64), mode="r")
         factors = np.asarray(triangle, np.float32).reshape(size, *grid)
-    return LowRank(factors, widening * shrinkage * variances, correlation), shrinkage
+    elif factors.size > ROUNDED_VALUES and count <= ROUNDED_IMAGES:
+        factors, steps = _in_bytes(factors)
+    return LowRank(factors, widening * shrinkage * variances, correlation, steps), shrinkage
+
+
+def _in_bytes(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whole steps, and each pixel's step. It overwrites `factors`."""
+    steps = np.maximum(factors.max(axis=0), -factors.min(axis=0)) / np.float32(127)
+    np.divide(factors, steps, factors, where=steps > 0)
+    return np.rint(factors, factors).clip(-127, 127, factors).astype(np.int8), steps
 
 
 def _steadied(variances: np.ndarray, centred: np.ndarray) -> np.ndarray:

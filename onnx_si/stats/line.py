@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,26 @@ class Line:
     b: np.ndarray
     null: float
     sd: float
+
+    @cached_property
+    def origin(self) -> np.ndarray:
+        """The image at the null value."""
+        return self.a + self.b * self.null
+
+    @cached_property
+    def step(self) -> np.ndarray:
+        """What one standard error adds to an image."""
+        return self.b * self.sd
+
+    @cached_property
+    def start(self) -> float:
+        """The size of the `origin`'s values."""
+        return float(np.abs(self.origin).max())
+
+    @cached_property
+    def speed(self) -> float:
+        """The size of the `step`'s values."""
+        return float(np.abs(self.step).max())
 
     def at(self, z: np.ndarray) -> np.ndarray:
         images = z[:, None] * self.b

@@ -131,12 +131,13 @@ class Stationary:
 class LowRank:
     """`factors' factors`, plus noise of the variances `diagonal`, white or with a `correlation`.
 
-    The factors are float32, to halve their memory.
+    To save memory the factors are float32, or else bytes that count each pixel's `steps`.
     """
 
     factors: np.ndarray
     diagonal: np.ndarray
     correlation: Stationary | None = None
+    steps: np.ndarray | None = None
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         spread = sum((block @ vector.ravel()) @ block for block in self._blocks())
@@ -157,11 +158,15 @@ class LowRank:
         return self.diagonal + np.resize(shared, self.diagonal.shape)
 
     def _blocks(self) -> Iterable[np.ndarray]:
-        return self._kept if self.factors.size <= KEPT_VALUES else float64_blocks(self.factors)
+        return self._kept if self.factors.size <= KEPT_VALUES else self._converted()
+
+    def _converted(self) -> Iterator[np.ndarray]:
+        for block in float64_blocks(self.factors):
+            yield block if self.steps is None else np.multiply(block, self.steps.ravel(), block)
 
     @cached_property
     def _kept(self) -> list[np.ndarray]:
-        return list(float64_blocks(self.factors))
+        return list(self._converted())
 
 
 def square_root(matrix: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from onnx_si.base.words import counted, describe_shape, one_line
+from onnx_si.base.words import counted, describe_shape, listed, one_line
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.model import Inspection, OpRule
 from onnx_si.records.rates import Calibration, Evaluation
@@ -182,3 +182,14 @@ def evaluation(found: Evaluation) -> str:
         ]
         lines += ["", *_aligned(rows)]
     return "\n".join([*lines, *settings(found.settings)])
+
+
+def comparison(found: dict[str, Any]) -> str:
+    verdict = f"The GPU gives the CPU's results, in {counted(found['tested'], 'selective test')}."
+    if found["differing"]:
+        verdict = f"Do not use the GPU: it differs from the CPU on {listed(found['differing'])}."
+    return (
+        f"{verdict}\nIt is {found['ratio']:.3g} times as fast: {found['gpu_seconds']:.3g} s "
+        f"against {found['cpu_seconds']:.3g} s.\nonnxruntime ran on the "
+        f"{'GPU' if found['onnxruntime_on_gpu'] else 'CPU'}."
+    )

@@ -14,10 +14,11 @@ VECTORISED static double bow_of(const double *values, int64_t width) {
 }
 
 static PyObject *bow(PyObject *self, PyObject *args) {
-  Py_buffer b;
-  if (!PyArg_ParseTuple(args, "y*", &b)) return NULL;
-  double most = bow_of(b.buf, ITEMS(b) / 3);
-  release(&b, 1);
+  Py_buffer b[1];
+  if (!PyArg_ParseTuple(args, "y*", b)) return NULL;
+  REQUIRE(ITEMS(b[0]) % 3 == 0)
+  double most = bow_of(b[0].buf, ITEMS(b[0]) / 3);
+  release(b, 1);
   return PyFloat_FromDouble(most);
 }
 
@@ -102,6 +103,8 @@ static PyObject *holding(PyObject *self, PyObject *args) {
   if (!PyArg_ParseTuple(args, "y*y*y*y*pdddd", b, b + 1, b + 2, b + 3, &r.absolute, &floor, &tie,
                         &r.least, &r.bows))
     return NULL;
+  REQUIRE(b[0].len == b[2].len && ITEMS(b[1]) == times(ITEMS(b[0]), b[3].len) &&
+          (!r.bows || ITEMS(b[0]) == 3))
   const double *z = b[0].buf, *level = b[2].buf;
   int64_t cuts = ITEMS(b[0]), marks[CHUNK];
   r.values = b[1].buf, r.sides = b[3].buf, r.width = b[3].len;

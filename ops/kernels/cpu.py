@@ -6,7 +6,7 @@ import importlib
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,33 @@ BAND_BYTES, FEW_LINES = 2**20, 2
 
 # The kernel for maxima works on groups side by side. With fewer than this, NumPy is faster.
 LANES = 8
+
+
+class Sizes(NamedTuple):
+    """Of one band of a convolution. `channels`, `filters` and `rows` are those of one group."""
+
+    block: int
+    groups: int
+    channels: int
+    pixels: int  # Of a channel as it is given.
+    plane: int  # A channel's room when it is laid out.
+    filters: int
+    phases: int
+    rows: int  # Filters times phases, rounded up to whole blocks.
+    sums: int  # In each row.
+    outputs: int  # Of a filter, in all bands.
+
+
+class Band(NamedTuple):
+    """All that the kernel needs to convolve one band. The runs copy its input in and its sums
+    out."""
+
+    weights: np.ndarray
+    bias: np.ndarray
+    offsets: np.ndarray
+    inward: np.ndarray
+    outward: np.ndarray
+    sizes: np.ndarray
 
 
 def fastest_cpu(threads: int = 1) -> Device:
@@ -206,7 +233,8 @@ class CompiledCpu(Device):
         phase, position = np.divmod(picked, first.output * line)
         scratch = packed.itemsize * (channels * pixels + rows * first.output * line)
         lines = max(-(-first.output * BAND_BYTES // scratch), FEW_LINES * first.span)
-        plans = []
+        common = Sizes(block, groups, channels, pixels, 0, filters, phases, rows, 0, len(picked))
+        bands = []
         for start in range(0, first.output, lines):
             before, count = first.before - start * first.stride, min(lines, first.output - start)
             band = dataclasses.replace(first, before=before, output=count)
@@ -215,23 +243,10 @@ class CompiledCpu(Device):
             own = np.flatnonzero((position >= start * line) & (position < (start + lines) * line))
             sums = phase[own] * count + place[position[own] - start * line]
             order = np.argsort(sums)
-            copies = (
-                _runs(laid[laid >= 0], np.flatnonzero(laid >= 0)),
-                _runs(sums[order], own[order]),
-            )
-            sizes = (
-                block,
-                groups,
-                channels,
-                pixels,
-                plane,
-                filters,
-                phases,
-                rows,
-                count,
-                len(picked),
-            )
-            plans.append((packed, shifts, offsets, *copies, *sizes))
+            inward = _runs(laid[laid >= 0], np.flatnonzero(laid >= 0))
+            sizes = common._replace(plane=plane, sums=count)
+            outward = _runs(sums[order], own[order])
+            bands.append(Band(packed, shifts, offsets, inward, outward, np.array(sizes, np.int64)))
         shape, weight = (groups * filters, len(picked)), 1 + channels * taps // TERMS
 
         def convolve(images: Array, slope: float) -> Array:
@@ -243,10 +258,10 @@ class CompiledCpu(Device):
                     part = slice(
                         max(tasks.start - band * len(out), 0), tasks.stop - band * len(out)
                     )
-                    kernel(images[part], out[part], slope, *plans[band])
+                    kernel(images[part], out[part], slope, bands[band])
 
             if len(out):
-                self._share(len(plans) * len(out), out.size * weight, fill)
+                self._share(len(bands) * len(out), out.size * weight, fill)
             return out
 
         return convolve

@@ -79,58 +79,72 @@ VECTORISED static void TYPED(copy_runs)(const REAL *restrict from, REAL *restric
   }
 }
 
-/* Lay each group's channels out so that every tap is a shifted row, multiply, and copy back. */
+/* Lay each group's channels out so that every tap is a shifted row, multiply, and copy back. The
+   last argument is a `Band` of cpu.py. */
 static PyObject *TYPED(convolve)(PyObject *self, PyObject *args) {
-  Py_buffer b[7];
+  enum { IMAGES, RESULT, WEIGHTS, BIAS, OFFSETS, INWARD, OUTWARD, SIZES };
+  Py_buffer b[8];
   double slope;
-  long long block, groups, channels, pixels, plane, filters, phases, rows, count, outputs;
-  if (!PyArg_ParseTuple(args, "y*w*dy*y*y*y*y*LLLLLLLLLL", b, b + 1, &slope, b + 2, b + 3, b + 4,
-                        b + 5, b + 6, &block, &groups, &channels, &pixels, &plane, &filters,
-                        &phases, &rows, &count, &outputs))
+  if (!PyArg_ParseTuple(args, "y*w*d(y*y*y*y*y*y*)", b, b + RESULT, &slope, b + WEIGHTS, b + BIAS,
+                        b + OFFSETS, b + INWARD, b + OUTWARD, b + SIZES))
     return NULL;
-  const REAL *images = b[0].buf, *weights = b[2].buf, *bias = b[3].buf;
-  REAL *result = b[1].buf;
-  int64_t depth = ITEMS(b[4]), units = REALS(b[0]) / (channels * pixels);
-  int64_t laid_size = channels * plane + count;
-  REAL *laid = malloc(sizeof(REAL) * (laid_size + rows * count) + 64);
+  REQUIRE(b[SIZES].len == sizeof(Sizes) && within(b[SIZES].buf, 1, 0, usable_blocks()) &&
+          within((int64_t *)b[SIZES].buf + 1, ITEMS(b[SIZES]) - 1, 1, 1 << 30))
+  const Sizes n = *(Sizes *)b[SIZES].buf;
+  const REAL *images = b[IMAGES].buf, *weights = b[WEIGHTS].buf, *bias = b[BIAS].buf;
+  REAL *result = b[RESULT].buf;
+  int64_t depth = ITEMS(b[OFFSETS]), units = REALS(b[IMAGES]) / (n.channels * n.pixels);
+  int64_t laid_size = n.channels * n.plane + n.sums;
+  REQUIRE(REALS(b[IMAGES]) % (n.channels * n.pixels) == 0 &&
+          REALS(b[RESULT]) == times(units, n.filters * n.outputs) &&
+          REALS(b[WEIGHTS]) == times(n.groups * n.rows, depth) &&
+          REALS(b[BIAS]) == n.groups * n.rows && n.filters * n.phases <= n.rows &&
+          n.rows % shapes[n.block][0] == 0 && n.sums * sizeof(REAL) % shapes[n.block][1] == 0 &&
+          within(b[OFFSETS].buf, depth, 0, laid_size - n.sums + 1) &&
+          runs_within(b[INWARD], n.pixels, n.plane) &&
+          runs_within(b[OUTWARD], n.phases * n.sums, n.outputs))
+  REAL *laid = malloc(sizeof(REAL) * (laid_size + n.rows * n.sums) + 64);
   if (laid) {
     Py_BEGIN_ALLOW_THREADS
     REAL *sums = (REAL *)(((uintptr_t)(laid + laid_size) + 63) & ~(uintptr_t)63);
     memset(laid, 0, sizeof(REAL) * laid_size);
     for (int64_t unit = 0; unit < units; unit++) {
-      int64_t group = unit % groups;
-      for (int64_t c = 0; c < channels; c++)
-        TYPED(copy_runs)(images + (unit * channels + c) * pixels, laid + c * plane, b[5].buf,
-                         ITEMS(b[5]) / 5, 1);
-      TYPED(multipliers)[block](laid, b[4].buf, depth, weights + group * rows * depth,
-                                bias + group * rows, rows, count, sums);
-      for (int64_t f = 0; f < filters; f++)
-        TYPED(copy_runs)(sums + f * phases * count, result + (unit * filters + f) * outputs,
-                         b[6].buf, ITEMS(b[6]) / 5, slope);
+      int64_t first = unit % n.groups * n.rows;
+      for (int64_t c = 0; c < n.channels; c++)
+        TYPED(copy_runs)(images + (unit * n.channels + c) * n.pixels, laid + c * n.plane,
+                         b[INWARD].buf, ITEMS(b[INWARD]) / 5, 1);
+      TYPED(multipliers)[n.block](laid, b[OFFSETS].buf, depth, weights + first * depth,
+                                  bias + first, n.rows, n.sums, sums);
+      for (int64_t f = 0; f < n.filters; f++)
+        TYPED(copy_runs)(sums + f * n.phases * n.sums, result + (unit * n.filters + f) * n.outputs,
+                         b[OUTWARD].buf, ITEMS(b[OUTWARD]) / 5, slope);
     }
     Py_END_ALLOW_THREADS
   }
-  release(b, 7);
+  release(b, 8);
   if (!laid) return PyErr_NoMemory();
   free(laid);
-  Py_RETURN_NONE;
+  return NONE;
 }
 
 static PyObject *TYPED(rectify)(PyObject *self, PyObject *args) {
   Py_buffer b[2];
   double slope;
   if (!PyArg_ParseTuple(args, "y*w*d", b, b + 1, &slope)) return NULL;
+  REQUIRE(b[0].len == b[1].len)
   Py_BEGIN_ALLOW_THREADS
   TYPED(copy_runs)(b[0].buf, b[1].buf, (int64_t[]){0, 0, REALS(b[0]), 1, 1}, 1, slope);
   Py_END_ALLOW_THREADS
   release(b, 2);
-  Py_RETURN_NONE;
+  return NONE;
 }
 
 static PyObject *TYPED(patches)(PyObject *self, PyObject *args) {
   Py_buffer b[3];
   long long pixels;
   if (!PyArg_ParseTuple(args, "y*y*w*L", b, b + 1, b + 2, &pixels)) return NULL;
+  REQUIRE(pixels > 0 && REALS(b[0]) % pixels == 0 && within(b[1].buf, ITEMS(b[1]), -1, pixels) &&
+          REALS(b[2]) == times(REALS(b[0]) / pixels, ITEMS(b[1])))
   const int64_t *index = b[1].buf, count = ITEMS(b[1]);
   REAL *out = b[2].buf;
   Py_BEGIN_ALLOW_THREADS
@@ -138,7 +152,7 @@ static PyObject *TYPED(patches)(PyObject *self, PyObject *args) {
     for (int64_t i = 0; i < count; i++) *out++ = index[i] < 0 ? 0 : plane[index[i]];
   Py_END_ALLOW_THREADS
   release(b, 3);
-  Py_RETURN_NONE;
+  return NONE;
 }
 
 /* `index` has a row for each tap, and no -1. A NaN wins. Gathering first avoids branches. */
@@ -160,13 +174,16 @@ static PyObject *TYPED(maxima)(PyObject *self, PyObject *args) {
   Py_buffer b[3];
   long long pixels, outputs;
   if (!PyArg_ParseTuple(args, "y*y*w*LL", b, b + 1, b + 2, &pixels, &outputs)) return NULL;
+  REQUIRE(pixels > 0 && outputs > 0 && REALS(b[0]) % pixels == 0 && ITEMS(b[1]) >= outputs &&
+          within(b[1].buf, ITEMS(b[1]), 0, pixels) &&
+          REALS(b[2]) == times(REALS(b[0]) / pixels, outputs))
   Py_BEGIN_ALLOW_THREADS
   for (int64_t i = 0; i < REALS(b[0]) / pixels; i++)
     TYPED(pool)((REAL *)b[0].buf + i * pixels, b[1].buf, ITEMS(b[1]) / outputs, outputs,
                 (REAL *)b[2].buf + i * outputs);
   Py_END_ALLOW_THREADS
   release(b, 3);
-  Py_RETURN_NONE;
+  return NONE;
 }
 
 #undef REAL

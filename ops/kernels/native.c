@@ -1,6 +1,6 @@
 /* The hot steps of Device for the CPU. cpu.py works out all geometry, and passes C-ordered
-   arrays of matching sizes: int64, and float64 or the type that a name ends in. Long calls release
-   the GIL. */
+   arrays: int64, and float64 or the type that a name ends in. Each entry point checks their
+   lengths and any indices. Long calls release the GIL. */
 #define PY_SSIZE_T_CLEAN
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
@@ -31,6 +31,59 @@ static void release(Py_buffer *buffers, int count) {
   for (int i = 0; i < count; i++) PyBuffer_Release(&buffers[i]);
 }
 
+/* Unless the condition holds, release the buffers `b` and raise ValueError. */
+#define REQUIRE(...)                                                                     \
+  if (!(__VA_ARGS__)) {                                                                  \
+    release(b, sizeof b / sizeof *b);                                                    \
+    return PyErr_Format(PyExc_ValueError, "%s: the arrays do not fit each other", __func__); \
+  }
+
+/* The product of two sizes, or -1 if one is negative or it overflows. */
+static int64_t times(int64_t a, int64_t b) {
+  int64_t product;
+  return a < 0 || b < 0 || __builtin_mul_overflow(a, b, &product) ? -1 : product;
+}
+
+/* Whether all indices are at least `low` and under `high`. */
+VECTORISED static int within(const int64_t *index, int64_t count, int64_t low, int64_t high) {
+  int64_t outside = 0;
+  for (int64_t i = 0; i < count; i++) outside |= (index[i] < low) | (index[i] >= high);
+  return !outside;
+}
+
+/* In the headers of Python 3.12 and later, Py_RETURN_NONE takes no reference, which 3.11 needs. */
+#define NONE Py_BuildValue("")
+
+/* The rows and the width in bytes of each block of a convolution, the slowest first. */
+static const int shapes[][2] = {{1, 96}, {4, 48}, {1, 192}, {4, 96}, {1, 384}, {4, 256}, {8, 192}};
+
+/* How many of them this processor can run. */
+static int usable_blocks(void) {
+#if X86
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    return __builtin_cpu_supports("avx512f") ? 7 : 4;
+#endif
+  return 2;
+}
+
+/* The sizes of one band of a convolution, in the order of `Sizes` in cpu.py. */
+typedef struct {
+  int64_t block, groups, channels, pixels, plane, filters, phases, rows, sums, outputs;
+} Sizes;
+
+/* Whether each run of `copy_runs` stays within so many values on its two sides. */
+static int runs_within(Py_buffer runs, int64_t from, int64_t to) {
+  int64_t outside = runs.len % 40, sides[] = {from, to};
+  for (const int64_t *run = runs.buf, *end = run + ITEMS(runs); run < end && !outside; run += 5)
+    for (int i = 0; i < 2; i++) {
+      int64_t last;
+      outside |= run[2] < 1 || __builtin_mul_overflow(run[2] - 1, run[3 + i], &last) ||
+                 __builtin_add_overflow(last, run[i], &last) || SMALLER(run[i], last) < 0 ||
+                 LARGER(run[i], last) >= sides[i];
+    }
+  return !outside;
+}
+
 #define JOINED(name, suffix) name##_##suffix
 #define SUFFIXED(name, suffix) JOINED(name, suffix)
 #define TYPED(name) SUFFIXED(name, SUFFIX)
@@ -43,14 +96,8 @@ static void release(Py_buffer *buffers, int count) {
 #define SUFFIX float32
 #include "forward.h"
 
-/* The rows and the width in bytes of each block that this processor can run, the slowest first. */
 static PyObject *blocks(PyObject *self, PyObject *args) {
-  static const int shapes[][2] = {{1, 96}, {4, 48}, {1, 192}, {4, 96}, {1, 384}, {4, 256}, {8, 192}};
-  int count = 2;
-#if X86
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-    count = __builtin_cpu_supports("avx512f") ? 7 : 4;
-#endif
+  int count = usable_blocks();
   PyObject *list = PyList_New(count);
   for (int i = 0; list && i < count; i++)
     PyList_SetItem(list, i, Py_BuildValue("ii", shapes[i][0], shapes[i][1]));
@@ -96,6 +143,7 @@ static PyObject *crossings(PyObject *self, PyObject *args) {
   Py_buffer b[3];
   double level, rounding;
   if (!PyArg_ParseTuple(args, "y*y*w*dd", b, b + 1, b + 2, &level, &rounding)) return NULL;
+  REQUIRE(ITEMS(b[0]) > 0 && ITEMS(b[1]) % ITEMS(b[0]) == 0)
   const double *values = b[1].buf;
   int64_t cuts = ITEMS(b[0]), width = ITEMS(b[1]) / cuts, count;
   Py_BEGIN_ALLOW_THREADS
@@ -112,6 +160,7 @@ static PyObject *merged(PyObject *self, PyObject *args) {
   Py_buffer b[3];
   double same;
   if (!PyArg_ParseTuple(args, "y*y*w*d", b, b + 1, b + 2, &same)) return NULL;
+  REQUIRE(ITEMS(b[0]) > 0 && ITEMS(b[2]) >= ITEMS(b[0]) + ITEMS(b[1]))
   const double *z = b[0].buf, *cuts = b[1].buf;
   int64_t last = ITEMS(b[0]) - 1, count = 0, i = 0;
   double *out = b[2].buf, gap = same * fmax(-z[0], z[last]);
@@ -145,6 +194,8 @@ static PyObject *contested(PyObject *self, PyObject *args) {
   long long width, rivals, inner;
   double tie;
   if (!PyArg_ParseTuple(args, "y*w*LLLd", b, b + 1, &width, &rivals, &inner, &tie)) return NULL;
+  REQUIRE(rivals > 0 && inner > 0 && width > 0 && width <= ITEMS(b[0]) && b[1].len % inner == 0 &&
+          ITEMS(b[0]) - width == times(b[1].len, rivals))
   const double *values = b[0].buf;
   Py_BEGIN_ALLOW_THREADS
   tie *= fmax(largest(values, width), largest(values + ITEMS(b[0]) - width, width));
@@ -169,6 +220,8 @@ static PyObject *interpolate(PyObject *self, PyObject *args) {
   Py_buffer b[4];
   double slope;
   if (!PyArg_ParseTuple(args, "y*y*y*w*d", b, b + 1, b + 2, b + 3, &slope)) return NULL;
+  REQUIRE(ITEMS(b[0]) > 1 && ITEMS(b[1]) % ITEMS(b[0]) == 0 &&
+          ITEMS(b[3]) == times(ITEMS(b[2]), ITEMS(b[1]) / ITEMS(b[0])))
   const double *z = b[0].buf, *values = b[1].buf, *at = b[2].buf;
   int64_t cuts = ITEMS(b[0]), width = ITEMS(b[1]) / cuts;
   Py_BEGIN_ALLOW_THREADS
@@ -183,7 +236,7 @@ static PyObject *interpolate(PyObject *self, PyObject *args) {
   }
   Py_END_ALLOW_THREADS
   release(b, 4);
-  Py_RETURN_NONE;
+  return NONE;
 }
 
 #include "conditions.h"

@@ -53,6 +53,10 @@ static PyObject *smooth(PyObject *self, PyObject *args) {
   Py_buffer b[4];
   long long filters;
   if (!PyArg_ParseTuple(args, "y*w*y*y*L", b, b + 1, b + 2, b + 3, &filters)) return NULL;
+  REQUIRE(filters > 0 && ITEMS(b[2]) / filters % 2 == 1 && ITEMS(b[3]) > 1)
+  int64_t size = 1;
+  for (int64_t axis = 0; axis < ITEMS(b[3]); axis++) size = times(size, ((int64_t *)b[3].buf)[axis]);
+  REQUIRE(size > 0 && ITEMS(b[0]) % size == 0 && ITEMS(b[1]) == times(ITEMS(b[0]), filters))
   const int64_t *grid = b[3].buf, axes = ITEMS(b[3]) - 1, taps = ITEMS(b[2]) / filters;
   int64_t pixels = 1, slabs = 0, line = grid[axes] + taps;
   for (int64_t axis = axes; axis > 0; axis--) slabs += pixels, pixels *= grid[axis];
@@ -71,5 +75,5 @@ static PyObject *smooth(PyObject *self, PyObject *args) {
   release(b, 4);
   if (!room) return PyErr_NoMemory();
   free(room);
-  Py_RETURN_NONE;
+  return NONE;
 }
