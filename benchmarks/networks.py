@@ -124,3 +124,16 @@ def attention_autoencoder(size: int, width: int = 32) -> ModelProto:
         x = activated(net.conv(net.doubled(x), width, width), size >> level)
     net.conv(x, width, 1, gain=0.05)
     return net.model()
+
+
+def heavy_autoencoder(size: int, width: int = 512, depth: int = 35) -> ModelProto:
+    """85 million weights, as in a diffusion model's VAE, nearly all at a sixteenth of the size."""
+    net, x, widths = Sketch(size), "image", (1, 64, 128, 256, width)
+    for few, many in zip(widths, widths[1:]):
+        x = net.add("Relu", net.conv(x, few, many, step=2))
+    for _ in range(depth):
+        x = net.add("Relu", net.conv(x, width, width))
+    for few, many in zip(widths[-2::-1], widths[::-1]):
+        x = net.conv(net.doubled(x), many, few, gain=0.01 if few == 1 else 2.0)
+        x = x if few == 1 else net.add("Relu", x)
+    return net.model()

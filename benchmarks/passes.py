@@ -4,26 +4,25 @@ import contextlib
 import operator
 import pickle
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import onnx_si
 from benchmarks import cases, measure, networks
 from benchmarks.measure import Rows
 
-RELEASE, ROUNDS = "557eeb4", 5
-
 
 @contextlib.contextmanager
-def _worker(case: cases.Case, site: Path | None = None, **options: Any) -> Iterator[Any]:
-    """A function that tests image number i in another process, with the package in `site`."""
+def _worker(case: cases.Case, **options: Any) -> Iterator[Any]:
+    """A function that tests image number i in another process."""
     with tempfile.NamedTemporaryFile() as file:
         file.write(pickle.dumps((case.model, case.images, case.settings(**options))))
         file.flush()
@@ -33,7 +32,7 @@ def _worker(case: cases.Case, site: Path | None = None, **options: Any) -> Itera
             Path(__file__).with_name("worker.py"),
             file.name,
         ]
-        with measure.taking_turns(command, {"PYTHONPATH": str(site)} if site else {}) as ask:
+        with measure.taking_turns(command, {}) as ask:
             yield ask
 
 
@@ -70,15 +69,32 @@ def real(corpus: Path | None, folder: Path) -> Rows:
         yield {"set": "paper_64", "select": select} | _costs(paper, select=select)
 
 
-def detection(corpus: Path | None, folder: Path, count: int = 10_000) -> Rows:
-    """`--search none` on a long batch."""
-    case = cases.real(cases.needed(corpus), "bottle")
-    forward, passes = measure.Forward(case.model, case.images[0]), []
-    results = case.test(search="none").run_many(np.resize(case.images, (count, 64, 64)))
-    for _ in range(count // 100):
-        before, seconds = forward(), measure.seconds(lambda: [next(results) for _ in range(100)])
-        passes.append(2 * seconds / 100 / (before + forward()))
-    yield {"set": "bottle", "images": count, "passes": statistics.fmean(passes)}
+def detection(corpus: Path | None, folder: Path) -> Rows:
+    """`--search none` with a default profile, and the scan alone."""
+    bottle = cases.real(cases.needed(corpus), "bottle")
+    normal = np.load(cases.needed(corpus) / "real/bottle.npz")["normal"]
+    heavy = cases.untrained(folder, 256, 2, networks.heavy_autoencoder)
+    noise = np.random.default_rng(0).standard_normal((36, 256, 256))
+    fitted = {"profile": onnx_si.fit(heavy.model, noise[:30])}
+    for label, case in (
+        ("bottle, normal", cases.Case(bottle.model, np.tile(normal, (6, 1, 1)), bottle.options)),
+        ("bottle, anomalous", replace(bottle, images=np.tile(bottle.images, (14, 1, 1)))),
+        ("85 million weights", cases.Case(heavy.model, noise[30:], fitted)),
+    ):
+        test, forward = case.test(search="none"), measure.Forward(case.model, case.images[0])
+        scan, rows = case.options["profile"].scan, []
+        test.detect(case.images[0])
+        for some in np.array_split(case.images, -(-len(case.images) // 10)):
+            before, start = forward(), time.perf_counter()
+            found = [test.detect(image).maps for image in some]
+            whole = time.perf_counter() - start
+            own = sum(
+                measure.seconds(scan, m.image, m.output, None, "both", 0.05) for m in found if m
+            )
+            rows.append(np.array([whole, own]) * 2 / len(some) / (before + forward()))
+        yield {"images": label} | dict(
+            zip(("passes", "the scan's"), np.mean(rows, axis=0).tolist())
+        )
 
 
 @measure.one_core()
@@ -133,29 +149,7 @@ def cores(corpus: Path | None, folder: Path) -> Rows:
     }
 
 
-def release(corpus: Path | None, folder: Path) -> Rows:
-    """This checkout and the last release take turns. An image's time is its median over rounds."""
-    source = f"git+{Path(__file__).resolve().parent.parent.as_uri()}@{RELEASE}"
-    site, pip = folder / "release", [sys.executable, "-m", "pip", "install", "-q", "--no-deps"]
-    subprocess.run([*pip, "--target", site, source], check=True)
-    for case in cases.against_peer(corpus, folder, 40):
-        with measure.one_core(), _worker(case, site) as old, _worker(case) as new:
-            rounds = [[(old(i), new(i)) for i in range(len(case.images))] for _ in range(ROUNDS)]
-        pairs = rounds[0]
-        assert pairs[0][0]["package"].startswith(str(site))
-        times = [[[a["seconds"], b["seconds"]] for a, b in each] for each in rounds]
-        then, now = np.median(times, axis=0).mean(axis=0).tolist()
-        yield {
-            "model": case.model.stem,
-            "images": len(pairs),
-            "release s": then,
-            "now s": now,
-            "ratio": then / now,
-            "largest gap in p": max(abs(a["pvalue"] - b["pvalue"]) for a, b in pairs),
-        }
-
-
-main = measure.command(__doc__, real, detection, large, cores, release)
+main = measure.command(__doc__, real, detection, large, cores)
 
 if __name__ == "__main__":
     main()

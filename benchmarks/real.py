@@ -1,5 +1,8 @@
-"""False alarms and detections on the corpus's real sets."""
+"""False alarms and detections on the real sets, each in five folds of its normal samples."""
 
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,59 +11,130 @@ import numpy as np
 import onnx_si
 from benchmarks import cases, measure
 from benchmarks.measure import Rows
+from onnx_si.scan.layers import KINDS
+from onnx_si.scan.scan import Samples, Scan, sides
+from onnx_si.stats.conformal import Ranking
 
-SETS, FOLDS = ("brain", "bottle", "ecg", "solar_poly"), 5
+SETS, FOLDS, ALPHA = ("brain", "bottle", "ecg", "solar_poly", "casting", "kolektor"), 5, 0.05
 
 
-def _rates(
-    stem: Path, seed: int, method: str, fitting: dict[str, Any], folds: int = FOLDS
-) -> dict[str, Any]:
-    """Each fold of the normal images is tested on a fit to the others, and so is every anomaly.
+@dataclass(frozen=True)
+class Fold:
+    """A default profile of the other folds, this fold's `normal` samples, and the whole set."""
 
-    A patient's images are all in one fold. The selective test takes every fourth anomaly.
-    """
+    model: Path
+    profile: onnx_si.Profile
+    normal: np.ndarray
+    data: dict[str, np.ndarray]
+
+
+def _folds(corpus: Path | None, name: str, seed: int, **fitting: Any) -> Iterator[Fold]:
+    """A patient's images are all in one fold."""
+    stem = cases.needed(corpus) / "real" / name
     model, data = stem.with_suffix(".onnx"), dict(np.load(stem.with_suffix(".npz")))
     normal, labels = data["normal"], data.get("normal_group")
     groups = np.arange(len(normal)) if labels is None else labels
-    search, some = ("none", slice(None)) if method == "conformal" else ("guided", slice(0, None, 4))
-    truth, found = data["masks"][some] if "masks" in data else None, []
-    shuffled = np.random.default_rng(seed).permutation(np.unique(groups))
-    for fold in np.array_split(shuffled, FOLDS)[:folds]:
+    for fold in np.array_split(np.random.default_rng(seed).permutation(np.unique(groups)), FOLDS):
         kept = ~np.isin(groups, fold)
         own = None if labels is None else labels[kept]
-        profile = onnx_si.fit(model, normal[kept], groups=own, **fitting)
-        test = onnx_si.SelectiveTest(model, profile=profile, search=search, jobs=1)
-        evaluation = onnx_si.evaluate(test, normal[~kept], data["anomalous"][some], truth=truth)
-        found.append(evaluation.methods[method])
-
-    def pooled(rates: list[Any]) -> float | str:
-        return sum(r["count"] for r in rates) / sum(r["of"] for r in rates) if rates[0] else ""
-
-    return {
-        "false alarms": pooled([each["false_alarms"] for each in found]),
-        "found": pooled([each["detections"] for each in found]),
-        "located": pooled([each["located"] for each in found]),
-    }
+        profile = onnx_si.fit(model, normal[kept], groups=own, tile=name == "kolektor", **fitting)
+        yield Fold(model, profile, normal[~kept], data)
 
 
-def conformal(corpus: Path | None, folder: Path) -> Rows:
-    runs: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in SETS]
-    for name, fitting in *runs, ("brain", {"direction": "brighter", "windows": "9"}):
-        for seed in range(3):
-            rates = _rates(cases.needed(corpus) / "real" / name, seed, "conformal", fitting)
-            yield {"set": name, "options": fitting or "", "seed": seed} | rates
+def _count(rates: list[Any]) -> tuple[int, int]:
+    return sum(r["count"] for r in rates if r), sum(r["of"] for r in rates if r)
+
+
+def conformal(corpus: Path | None, folder: Path, splits: int = 3) -> Rows:
+    """Each rate is the mean over the splits, with the binomial standard error of one split."""
+    for name in SETS:
+        found, checks = [], []
+        for fold in (fold for seed in range(splits) for fold in _folds(corpus, name, seed)):
+            anomalous, truth = fold.data["anomalous"], fold.data.get("masks")
+            rates = onnx_si.evaluate(
+                fold.model, fold.normal, anomalous, truth=truth, profile=fold.profile, search="none"
+            )
+            found.append(rates.methods["conformal"])
+            checks.append(fold.profile.header["noise_fits"])
+        row: dict[str, Any] = {"set": name}
+        for key, kind in (
+            ("false_alarms", "normal"),
+            ("detections", "anomalous"),
+            ("located", "anomalous"),
+        ):
+            count, among = _count([each[key] for each in found])
+            rate = count / max(among, 1)
+            error = np.sqrt(rate * (1 - rate) / len(fold.data[kind]))
+            row[key] = f"{rate:.3f} ± {error:.3f}" if among else ""
+        yield row | {"noise check passes": f"{checks.count(True)} of {len(checks)}"}
 
 
 def selective(corpus: Path | None, folder: Path) -> Rows:
+    """Counts among the images that have a region. The anomalies are shared among the folds."""
     for name in SETS:
+        row = {"set": name}
         for select in "region", "peak":
-            stem = cases.needed(corpus) / "real" / name
-            yield {"set": name, "select": select} | _rates(
-                stem, 0, "selective", {"select": select}, 2
-            )
+            pvalues: dict[str, list[float]] = {"false alarms": [], "found": []}
+            for i, fold in enumerate(_folds(corpus, name, 0, select=select, quantile=0.7)):
+                test = onnx_si.SelectiveTest(fold.model, profile=fold.profile)
+                some = fold.data["anomalous"][i::FOLDS][:12]
+                for kind, images in zip(pvalues.values(), (fold.normal, some)):
+                    kind += [r.pvalue for r in test.run_many(images) if r.pvalue is not None]
+            for key, values in pvalues.items():
+                row[f"{key}, {select}"] = f"{sum(p <= ALPHA for p in values)} of {len(values)}"
+        yield row
 
 
-main = measure.command(__doc__, conformal, selective)
+def _by_families(fold: Fold) -> tuple[Callable[[frozenset[str]], float], float]:
+    """The share of the anomalies that any families of layers find, and that of the VAE's largest
+    score at the profile's threshold."""
+    test = onnx_si.SelectiveTest(fold.model, profile=fold.profile, search="none", jobs=1)
+    scan, features, scores = fold.profile.scan, [], []
+    assert isinstance(scan, Scan)
+    for result in test.run_many(fold.data["anomalous"]):
+        assert result.maps
+        image, output = np.array([result.maps.image, result.maps.output], np.float32)[:, None]
+        features.append(scan.baseline.features(scan.layers, Samples(image, output, None)))
+        scores.append(result.max_score)
+    rows = np.vstack(features)
+
+    def found(families: frozenset[str]) -> float:
+        used = sides(scan.layers, "both") & np.repeat(
+            [x.kind.family in families for x in scan.layers], 2
+        )
+        ranking = Ranking(scan.standardisation.statistics(scan.features, used), scan.groups)
+        return float(np.mean(scan.standardisation.statistics(rows, used) > ranking.critical(ALPHA)))
+
+    return found, float(np.mean(np.array(scores) > fold.profile.threshold))
+
+
+def left_out(corpus: Path | None, folder: Path) -> Rows:
+    """For each set, the families of layers are chosen on the others: any that does not help them
+    is dropped, one at a time."""
+    measured = {name: [*map(_by_families, _folds(corpus, name, 0))] for name in SETS}
+    everything = frozenset(kind.family for kind in KINDS.values())
+
+    @functools.cache
+    def power(families: frozenset[str], *names: str) -> float:
+        return float(np.mean([found(families) for name in names for found, _ in measured[name]]))
+
+    for name in SETS:
+        others, chosen = [other for other in SETS if other != name], everything
+        while len(chosen) > 1:
+            best = max((chosen - {x} for x in sorted(chosen)), key=lambda f: power(f, *others))
+            if power(best, *others) <= power(chosen, *others):
+                break
+            chosen = best
+        yield {
+            "set": name,
+            "default": power(everything, name),
+            "chosen without it": power(chosen, name),
+            "dropped": ", ".join(sorted(everything - chosen)),
+            "largest score": float(np.mean([score for _, score in measured[name]])),
+        }
+
+
+main = measure.command(__doc__, conformal, selective, left_out)
 
 if __name__ == "__main__":
     main()

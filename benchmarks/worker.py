@@ -1,7 +1,6 @@
 """Time onnx-si in a process of its own: `worker.py CASE`, where CASE is a pickle.
 
-It tests the next image for each line of input, so that two versions, or two counts of cores, can
-take turns. It uses only the public names, so that any release can run it.
+It tests the next image for each line of input, so that two counts of cores can take turns.
 """
 
 import json
@@ -25,7 +24,6 @@ def main(path: str) -> None:
         found = {
             "seconds": time.perf_counter() - start,
             "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-            "package": onnx_si.__file__,
         }
         print(json.dumps(result.to_dict() | found), flush=True)
 

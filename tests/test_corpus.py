@@ -28,20 +28,24 @@ def test_every_case(corpus, part):
         assert abs(result.pvalue - expected["pvalue"]) <= min(2e-3, 0.05 * expected["pvalue"]), name
         if part == ".":
             assert (result.method == "sampled") == name.startswith(("torch_attention", "torch_vq"))
-            # MRI slices are no white noise, and the Keras colour images have a strong tint.
-            due = {"brain": "noise", "keras_rgb": "channels differ"}
+            # MRI slices are no white noise, the Keras colour images have a strong tint, and in one
+            # residual of the VQ-VAE neighbours correlate by 0.7.
+            due = {"brain": "noise", "torch_vq-1": "correlated", "keras_rgb": "channels differ"}
             new = [w for w in result.warnings if "far from the assumed sigma" not in w]
             assert all(any(k in name and v in w for k, v in due.items()) for w in new), name
 
 
 @pytest.mark.parametrize("name", ["brain", "bottle", "ecg", "solar_poly"])
-def test_real_data_raises_no_warning_and_meets_its_floor(corpus, name):
+def test_real_data_raises_only_due_warnings_and_meets_its_floor(corpus, name):
     data, model = np.load(corpus / f"real/{name}.npz"), corpus / f"real/{name}.onnx"
     groups = data["normal_group"] if "normal_group" in data else np.arange(len(data["normal"]))
     held = groups % 5 == 0
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", onnx_si.OnnxSiWarning)
         profile = onnx_si.fit(model, data["normal"][~held], groups=groups[~held])
+    # Some solar cells are all but the same.
+    assert {warning.message.code for warning in said} <= {"copies", "too_few_groups"}
+    assert profile.header["noise_fits"] is False
     found = onnx_si.evaluate(
         model, data["normal"][held], data["anomalous"], profile=profile, search="none", jobs=1
     )

@@ -101,8 +101,8 @@ class Preparation:
         return grid[0], *(own or whole for own, whole in zip(lengths, grid[1:]))
 
     def unpackers(self, stored: Stored) -> Iterator[Unpacker]:
-        """The ways to read `stored`, the likeliest first: colour to mix down, as it is, and
-        grey."""
+        """The ways to read `stored`, the likeliest first: colour to mix down, as it is, grey, and
+        with its axes in another order."""
         spec, options = self.spec, self.options
         axes = len(spec.spatial)
         if spec.flat:
@@ -122,6 +122,8 @@ class Preparation:
             and 1 < len(stored.values) <= MOST_CHANNELS
         )
         specs += [grey] * (self.channels == 3 and axes > 1 and not planes)
+        if self.orientation and stored.geometry and self.channels == 1 and not spec.flat:
+            specs += [ImageSpec(x, None, True, False) for x in itertools.permutations(spatial)]
         return (Unpacker(each, options.layout, options.channel) for each in specs)
 
     def chosen(self, name: str, found: list[Stored]) -> list[Stored]:
@@ -205,19 +207,22 @@ class Preparation:
 
 def turn(given: Preparation, draft: Draft) -> Draft:
     """A scan's axes point as those of the normal images do."""
-    if None in (given.orientation, draft.orientation) or given.orientation == draft.orientation:
+    if given.orientation is None:
         return draft
-    order, flips = geometry.turning(str(draft.orientation), str(given.orientation))
-    values = np.flip(draft.values.transpose(0, *np.add(order, 1)), tuple(1 + np.flatnonzero(flips)))
-    lengths = given.lengths(len(order))
-    if not given.any_size and any(
-        n not in (None, own) for n, own in zip(lengths, values.shape[1:])
+    if draft.orientation not in (None, given.orientation):
+        order, flips = geometry.turning(str(draft.orientation), given.orientation)
+        values = draft.values.transpose(0, *np.add(order, 1))
+        values = np.flip(values, tuple(1 + np.flatnonzero(flips)))
+        draft = dataclasses.replace(draft, values=values, frame=draft.frame.turned(order, flips))
+    own = draft.values.shape[1:]
+    if not (given.any_size or given.spec.flat) and any(
+        n not in (None, length) for n, length in zip([n for n in given.spec.spatial if n != 1], own)
     ):
         raise InputError(
             f"in the orientation of the normal images, {given.orientation}, it is "
-            f"{describe_shape(values.shape[1:])}, and the model takes {describe_shape(lengths)}"
+            f"{describe_shape(own)}, and the model takes {describe_shape(given.spec.spatial)}"
         )
-    return dataclasses.replace(draft, values=values, frame=draft.frame.turned(order, flips))
+    return draft
 
 
 def colour(given: Preparation, draft: Draft) -> Draft:

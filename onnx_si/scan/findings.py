@@ -19,7 +19,7 @@ class Map:
     """One image's `values` in standard deviations, as (channels, *spatial), and zero where hidden.
 
     One value stands for `stride` pixels along each axis, and sums up `window`. If it is `vague`,
-    the anomaly may lie anywhere in that window, as along a line.
+    the anomaly may lie anywhere in that window, as a small one does in a large window.
     """
 
     values: np.ndarray
@@ -123,12 +123,14 @@ def _bounded(values: np.ndarray, plain: float) -> np.ndarray:
 def _pointed(
     place: Anomaly, mask: np.ndarray, reach: np.ndarray, guide: np.ndarray | None
 ) -> Anomaly:
-    """The peak of a vague window moves to the pixel of the mask in it where `guide` is largest."""
+    """A vague peak moves to a pixel of the mask in its window where `guide` is far larger."""
     if guide is None or not (half := int(reach[tuple(place.peak)])):
         return place
     corner = [0, *(max(at - half, 0) for at in place.peak[1:])]
     window = slice(None), *(slice(a, at + half + 1) for a, at in zip(corner[1:], place.peak[1:]))
     sizes = np.where(mask[window], np.abs(guide[window]), -1)
+    if abs(guide[tuple(place.peak)]) > sizes.max() / 2:
+        return place
     return replace(
         place, peak=np.add(corner, np.unravel_index(sizes.argmax(), sizes.shape)).tolist()
     )

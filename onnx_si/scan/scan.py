@@ -181,7 +181,7 @@ class Scan:
             samples = Samples(shown, made, None if visible is None else visible[None])
             values = baseline.maps(self.layers, samples)
             maps = (
-                Map(v[0], x.window, x.stride, x.name in ("lines", "texture"))
+                Map(v[0], x.window, x.stride, x.window > 3 or x.name == "texture")
                 for x, v in zip(self.layers, values)
             )
             return self.scale(direction).scanned(maps, output.shape, alpha, excess)

@@ -12,9 +12,9 @@ TAIL = (1e-1, 1e-2, 1e-3, 1e-4)
 # A valid test is said to reject too much, by each check, in no more than this share of runs.
 FALSE_ALARM = 0.005
 
-# A batch is unlike the normal images if over half of its p-values lie within this of 0, or most of
-# them within this of 1, and chance would do that less often than UNLIKELY.
-EXTREME, MOST, UNLIKELY = 0.2, 0.75, 1e-3
+# A batch is unlike the normal images if over half of its p-values lie within this of 0, or of 1,
+# and chance would do that less often than UNLIKELY.
+EXTREME, UNLIKELY = 0.2, 1e-3
 
 # Fewer rejections than these say little of how they cluster.
 FEW = 3
@@ -135,9 +135,7 @@ def shift(
         return "low"
     # A rank can be as large as 1, which makes the top fifth a step wider.
     top = min(EXTREME + 1 / (ranked + 1), 0.9)
-    return (
-        "high" if large > MOST and _at_least(large * size, size, top, ranked) < UNLIKELY else None
-    )
+    return "high" if large > 0.5 and _at_least(large * size, size, top, ranked) < UNLIKELY else None
 
 
 def rejections(

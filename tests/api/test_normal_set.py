@@ -160,8 +160,10 @@ def test_where_the_noise_check_fails_nothing_gives_a_selective_verdict(cli):
     ("gain", "flawed", "code"), [(1, 6, None), (1.4, 0, "batch_low"), (1, 0, "batch_high")]
 )
 def test_a_batch_unlike_the_profile_is_said_to_be(gain, flawed, code, cli):
-    rough = np.random.default_rng(0).standard_t(3, (120, 16, 16))
-    onnx_si.fit(MODEL, rough if code == "batch_high" else plain(120, 0, (16, 16))).save("p")
+    normal = plain(120, 0, (16, 16))
+    for image, (row, column) in zip(normal, np.random.default_rng(0).integers(14, size=(120, 2))):
+        image[row : row + 3, column : column + 3] += 5 * (code == "batch_high")
+    onnx_si.fit(MODEL, normal).save("p")
     images = gain * plain(60, 1, (16, 16))
     images[:flawed, 4:8, 4:8] += 5
     np.save("new.npy", images)

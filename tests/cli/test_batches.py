@@ -1,6 +1,7 @@
 """However a batch is run or cut short, its rows are those of a plain run."""
 
 import contextlib
+import functools
 import json
 import os
 import signal
@@ -9,12 +10,14 @@ import sys
 import time
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
 
 import onnx_si
-from onnx_si.batches import batch
+from onnx_si.batches import batch, pools
+from onnx_si.cli import progress, testing
 from tests.conftest import read_rows
 from tests.graphs import autoencoder, saved
 
@@ -148,7 +151,9 @@ def test_a_killed_worker_loses_no_row_and_a_deadly_image_becomes_an_error(tmp_pa
     assert [r.pvalue for r in results] == [r.pvalue for r in expected[:20] + expected[21:]]
 
 
-def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed(plain, cli, tmp_path_factory):
+def test_a_dask_cluster_of_threads_gives_the_same_rows_though_a_worker_is_killed(
+    plain, cli, tmp_path_factory
+):
     from distributed import Client
 
     elsewhere = tmp_path_factory.mktemp("workers")  # Without the model or the images.
@@ -166,7 +171,7 @@ def test_a_dask_cluster_gives_the_same_rows_though_a_worker_is_killed(plain, cli
         scheduler = stack.enter_context(running([*dask, "scheduler", "--port=0", *local], **quiet))
         workers = [
             stack.enter_context(
-                running([*dask, "worker", "--nthreads=1", "--no-nanny", *local], **quiet)
+                running([*dask, "worker", "--nthreads=3", "--no-nanny", *local], **quiet)
             )
             for _ in range(2)
         ]
@@ -206,3 +211,22 @@ def test_a_scheduler_that_is_not_there_gives_one_line(cli, vae, monkeypatch):
         assert "cannot be reached" in cli.error(
             "test", vae, onnx_si.example("anomalous.npy"), "--scheduler", address
         )
+
+
+def test_two_clients_keep_their_models_on_one_worker():
+    packed, first = cloudpickle.dumps(functools.partial(abs)), {}
+    for key in "abab":
+        function = pools._adopt(key, packed)
+        assert first.setdefault(key, function) is function
+    pools._forget("a")
+    assert pools._adopt("a", packed) is not first["a"]
+
+
+def test_long_work_shows_itself_without_a_terminal(cli, vae, monkeypatch):
+    words = ["test", vae, onnx_si.example("anomalous.npy")]
+    assert cli(*words).stderr == ""
+    monkeypatch.setattr(progress, "FIRST_LINE", 0.001)
+    monkeypatch.setattr(testing, "LONG_SEARCH", 0.0)
+    said = cli(*words).stderr
+    assert "A search will take about" in said and "--search none" in said and "Searching: " in said
+    assert "A search will" not in cli(*words, "--search=none").stderr

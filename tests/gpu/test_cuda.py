@@ -159,7 +159,7 @@ def test_with_a_gpu_that_fails_auto_says_why_it_took_the_cpu(stand_in, monkeypat
 
 
 @pytest.mark.parametrize("works", [True, False])
-def test_onnxruntimes_cuda_provider_is_asked_for_without_tf32(
+def test_onnxruntimes_cuda_provider_is_set_up_as_its_makers_say(
     works, stand_in, vae, anomalous, monkeypatch
 ):
     """The provider is a mock that runs on the CPU. The user's own files never go to it."""
@@ -177,11 +177,35 @@ def test_onnxruntimes_cuda_provider_is_asked_for_without_tf32(
     expected = onnx_si.SelectiveTest(vae, device="cpu").run(anomalous)
     monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [runtime.CUDA, runtime.CPU])
     monkeypatch.setattr(onnxruntime, "InferenceSession", session)
-    test = onnx_si.SelectiveTest(vae, device="cuda")
-    assert test.run(anomalous).pvalue == pytest.approx(expected.pvalue)
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: loaded.append(1), raising=False)
+    test, loaded = onnx_si.SelectiveTest(vae, device="cuda"), []
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", onnx_si.OnnxSiWarning)
+        assert test.run(anomalous).pvalue == pytest.approx(expected.pvalue)
+    assert loaded and any("libcudnn is missing" in str(w.message) for w in said) != works
     assert test.setup(test.typical_layout()).network.on_gpu == works
-    wanted = [(runtime.CUDA, {"use_tf32": 0}), runtime.CPU]
-    assert [pair for pair in asked if len(pair[1]) > 1] == [("ORT_ENABLE_ALL", wanted)]
+    ((level, ((_, options), _)),) = [pair for pair in asked if len(pair[1]) > 1]
+    assert (level, options["use_tf32"], options["gpu_mem_limit"]) == ("ORT_ENABLE_ALL", 0, 2**28)
+    assert options["cudnn_conv_algo_search"] == "HEURISTIC"
+
+
+def test_onnxruntime_keeps_its_threads_beside_a_gpu(stand_in, vae, monkeypatch):
+    monkeypatch.setattr(onnx_si.graph.network, "WORTH_THREADS", 0)
+    test = onnx_si.SelectiveTest(vae, device="cuda", jobs=3)
+    assert test.setup(test.typical_layout()).network.threads.each == 3
+
+
+def test_check_gpu_compares_the_devices_and_fails_if_they_differ(stand_in, cli, vae, monkeypatch):
+    words = ["check-gpu", vae, onnx_si.example("anomalous.npy")]
+    (found,) = cli.rows(*words)
+    assert (found["tested"], found["differing"], found["ratio"] > 0) == (1, [], True)
+    assert "gives the CPU's results" in cli(*words).stdout
+    kind = type(choose_device("cuda", 1))
+    holding = kind.holding
+    monkeypatch.setattr(
+        kind, "holding", lambda self, z, *rest: holding(self, z + 0.01 * np.ptp(z), *rest)
+    )
+    assert "Do not use the GPU" in cli(*words, status=1).stdout
 
 
 def test_without_a_gpu_auto_takes_the_cpu_and_cuda_says_what_is_missing(cli, vae, monkeypatch):

@@ -221,8 +221,8 @@ def test_dequantised_weights_are_multiplied_in_float():
     plain.op("MatMul", "x", whole * scales.astype(np.float32))
     test = onnx_si.SelectiveTest(graph.model(), threshold=0.7)
     assert test.run(GREY).pvalue == pytest.approx(run(plain.model()).pvalue, abs=1e-6)
-    engine = test.setup(test.typical_layout((8, 8)))
-    assert engine.network.rewrites == 2 and "plainer" not in vars(engine)
+    setup = test.setup(test.typical_layout((8, 8)))
+    assert setup.network.form.name == "OPTIMISED" and "plainer" not in vars(setup)
 
 
 def test_a_fusion_that_changes_values_is_done_without(monkeypatch):

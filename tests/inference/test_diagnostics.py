@@ -74,13 +74,14 @@ def pictures(folder, images):
         ["test", "--search=none"],
         ["fit", "-o", "p"],
         ["calibrate", "--threshold=0.01"],
-        ["evaluate", "--anomalous=in", "--normal"],
+        ["evaluate", "--anomalous=other", "--normal"],
     ],
 )
 def test_every_command_suggests_the_scale_that_fits(words, cli):
     """This model takes grey levels, and pictures are scaled to [0, 1]."""
     graph = Graph(("n", 1, 48, 48))
     graph.op("Add", graph.op("Mul", "x", 0.01), GOOD.mean(axis=0))
+    pictures("other", GOOD[:3])
     command = [words[0], saved(graph.model(), "m.onnx"), *words[1:], pictures("in", NEW)]
     command += ["--search=none"] * (words[0] == "evaluate") + ["--threshold=105"] * (
         words[0] == "calibrate"

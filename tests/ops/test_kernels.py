@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from onnx_si.ops import Device
+from onnx_si.ops.conditions import Conditions, Slack
 from onnx_si.ops.kernels.cpu import CompiledCpu
 from onnx_si.ops.windows import sliding
 from tests.graphs import Graph
@@ -80,3 +81,51 @@ def test_a_group_is_contested_where_its_leader_changes(device):
     leader = rivals[:, :, :2].argmax(axis=2)
     contested, _ = device.contested(device.upload(rivals))
     np.testing.assert_array_equal(device.download(contested), leader[1:] != leader[:-1])
+
+
+def recorded_calls():
+    """A call of every entry point that takes arrays, as the device makes it."""
+    device, calls, rng = CompiledCpu(), {}, np.random.default_rng(0)
+    native = device.kernels
+
+    class Recorder:
+        def __getattr__(self, name):
+            def call(*arguments):
+                calls[name] = arguments
+                return getattr(native, name)(*arguments)
+
+            return call
+
+    device.kernels, z, values = Recorder(), np.arange(3.0), rng.standard_normal((3, 20))
+    index, axes = rng.integers(20, size=(2, 7)), sliding((4, 5), (3, 3), None, None, None, "NOTSET")
+    device.crossings(z, values, 0.0)
+    device.merged(z, z + 0.5)
+    device.contested(rng.standard_normal((3, 1, 2, 8)))
+    device.bow(values)
+    device.holding(z, values, z, Conditions(np.full(20, -1, np.int8), True), Slack(0.1, 2.0))
+    device.interpolate(z, values, z)
+    device.rectify(values, 0.0)
+    device.patches(values, index)
+    device.maxima(values, index)
+    device.smoothing(np.ones((1, 3)), (1, 4, 5))(values)
+    device.convolution(np.ones((1, 2, 1, 1, 9)), np.ones((1, 2)), axes, None)(values, 1.0)
+    return native, calls
+
+
+def test_every_entry_point_refuses_a_short_array_and_an_index_outside():
+    native, calls = recorded_calls()
+    assert set(calls) == {n for n in dir(native) if n[0] != "_" and "32" not in n} - {"blocks"}
+    written = {"merged": 2, "interpolate": 3, "patches_float64": 2, "maxima_float64": 2, "bow": 0}
+    for name, arguments in calls.items():
+        short, at = list(arguments), written.get(name, 1)
+        short[at] = short[at].ravel()[:-1]
+        with pytest.raises(ValueError, match="do not fit"):
+            getattr(native, name)(*short)
+    for name in "patches_float64", "maxima_float64":
+        planes, index, *rest = calls[name]
+        with pytest.raises(ValueError, match="do not fit"):
+            getattr(native, name)(planes, index + 20, *rest)
+    *arrays, band = calls["convolve_float64"]
+    for part in "offsets", "inward", "outward", "sizes":
+        with pytest.raises(ValueError, match="do not fit"):
+            native.convolve_float64(*arrays, band._replace(**{part: getattr(band, part) + 999}))

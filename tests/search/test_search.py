@@ -186,12 +186,12 @@ def test_threads_change_no_result(vae, options, monkeypatch):
     monkeypatch.setattr(network, "WORTH_THREADS", 0)
     one, three = (onnx_si.SelectiveTest(vae, threshold=0.9, jobs=n, **options) for n in (1, 3))
     threaded = three.setup(three.typical_layout()).network
-    assert (threaded.threads, threaded.passes_held) == (3, 4)
+    assert threaded.threads == network.Threads(passes=3, each=1, spare=True)
     for image in images(6)[1::2]:
         alone, shared = one.run(image), three.run(image)
         np.testing.assert_allclose(shared.intervals, alone.intervals, atol=1e-5)
         assert shared.pvalue == pytest.approx(alone.pvalue, abs=1e-5)
-    assert "_alone" in vars(threaded)
+    assert "_on_all_threads" in vars(threaded)
 
 
 def test_the_sampled_method_reopens_an_end_that_a_wide_cell_cut_too_close(vae, monkeypatch):

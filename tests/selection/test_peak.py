@@ -77,14 +77,12 @@ def test_below_the_threshold_there_is_no_region(vae, anomalous):
     assert SelectiveTest(vae, select="peak", threshold=99).run(anomalous).status == "no_region"
 
 
-def test_a_profile_can_be_fitted_for_it_and_asks_for_calibration():
+def test_a_profile_can_be_fitted_for_it():
     images = np.random.default_rng(0).standard_normal((200, 8, 8))
     profile = onnx_si.fit(autoencoder(), images[:100], select="peak:1,3", quantile=0.5)
     results = list(SelectiveTest(autoencoder(), profile=profile, jobs=1).run_many(images[100:]))
     assert 30 < sum(result.status == "tested" for result in results) < 70
-    (warning,) = results[0].warnings
-    assert "run `onnx-si calibrate`" in warning
-    assert SelectiveTest(autoencoder(), profile=profile, sigma=1).run(images[-1]).warnings == []
+    assert {(result.noise_fits, *result.warnings) for result in results} == {(True,)}
 
 
 @pytest.mark.parametrize(
@@ -95,7 +93,7 @@ def test_a_profile_can_be_fitted_for_it_and_asks_for_calibration():
         ({"per_component": True}, "leave out --per-component"),
         ({"select": "peak:4"}, "odd sizes"),
         ({"select": "peak:"}, "odd sizes"),
-        ({"select": "valley"}, "expected region, peak"),
+        ({"select": "valley"}, "expected region or peak"),
     ],
 )
 def test_what_makes_no_sense_with_it_is_refused(vae, options, cause):
