@@ -12,6 +12,8 @@ import onnx_si
 from onnx_si.cli.main import main
 from tests.conftest import read_rows
 
+pytestmark = pytest.mark.slow
+
 SAMPLES = Path(__file__).parent / "data/release_0_1"
 RELEASES = {
     folder: json.loads((folder / "results.json").read_text())

@@ -8,6 +8,8 @@ import pytest
 
 import onnx_si
 
+pytestmark = pytest.mark.slow
+
 
 def run_case(folder, case):
     files = ("decoder", "mask", "reference")

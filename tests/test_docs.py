@@ -18,7 +18,10 @@ from onnx_si.base import limits
 from onnx_si.cli.main import main
 from onnx_si.models.washers import washers
 from onnx_si.records.results import RESULT_KEYS
+from tests import stand_ins
 from tests.conftest import ROOT, read_rows
+
+pytestmark = pytest.mark.slow
 
 
 def page(name):
@@ -29,17 +32,25 @@ def blocks(name, language):
     return "".join(re.findall(rf"```{language}\n(.*?)```", page(name), re.DOTALL))
 
 
-def test_the_tutorial_runs_and_finds_the_flaws(tmp_path):
+def shell(script, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["bash", "-euc", blocks("tutorial.md", "sh")]
+    command = ["bash", "-euc", script]
     if shutil.which("taskset"):  # Workers would cost more than they gain beside other tests.
         command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *command]
     done = subprocess.run(
-        command, cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
     )
-    assert (done.returncode, done.stderr) == (0, "")
-    assert "The conformal p-value holds" in done.stdout
-    assert "too many, so" not in done.stdout
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def test_the_tutorial_runs_and_finds_the_flaws(tmp_path):
+    done = shell(blocks("tutorial.md", "sh"), tmp_path)
+    assert "Warning" not in done.stderr
+    assert (
+        "The conformal p-value passes" in done.stdout and "selective p-value passes" in done.stdout
+    )
+    assert "anomalous.npy: significant" in done.stdout
     folder = tmp_path / "washers"
     rows, (seed, count, flawed) = read_rows(folder / "results.csv"), WASHERS["to-test"]
     for row, flaw in list(zip(rows, washers(count, seed, flawed)[1]))[::2]:
@@ -51,6 +62,23 @@ def test_the_tutorial_runs_and_finds_the_flaws(tmp_path):
         == len(rows)
         == count
     )
+
+
+@pytest.mark.parametrize("heading", stand_ins.RECIPES)
+def test_a_recipe_runs_and_finds_what_was_planted(heading, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page("../README.md" if heading == "onnx-si" else "recipes.md")
+    script = re.search(rf"# {heading}\n.*?```sh\n(onnx-si .*?)```", text, re.DOTALL)[1]
+    expected = stand_ins.RECIPES[heading]()
+    assert re.search(expected, shell(script, tmp_path).stdout)
+    assert "Anomalous: " in Path("report.html").read_text("utf-8")
+
+
+def test_every_warning_has_its_code_in_the_manual():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "onnx_si").glob("*/*.py"))
+    made = {"batch_low", "batch_high", "too_few_images", "too_few_groups", "uncoded"}
+    listed = re.findall(r"`(\w+)`", "".join(re.findall(r"^\|.*?\|", page("warnings.md"), re.M)))
+    assert set(listed) == made | set(re.findall(r'Notice\(\s*"(\w+)"', source))
 
 
 def test_the_python_example_runs(capsys):

@@ -14,6 +14,8 @@ from onnx_si.records.options import SPECS
 from onnx_si.records.results import RESULT_KEYS
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_notebook_runs_and_shows_a_result_a_figure_and_a_table(tmp_path):
     notebook = nbformat.read(ROOT / "docs/tour.ipynb", 4)

@@ -1,4 +1,4 @@
-"""The CSV table of results, which is all that `--resume` needs. See `docs/files.md`."""
+"""The CSV table of results, which is all that `--resume` needs. See `docs/formats.md`."""
 
 import csv
 import io

@@ -2,8 +2,9 @@
 
 import json
 import os
+import zipfile
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -28,9 +29,14 @@ def version_of(header: Header) -> int:
 
 def write(path: str | os.PathLike[str], header: Header, arrays: Arrays) -> None:
     text = json.dumps({"format": FORMAT, "version": version_of(header), **header}, allow_nan=False)
-    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
-    with replacing(path) as stream:
-        np.savez(stream, **members)
+    members = {"header": np.frombuffer(text.encode(), np.uint8)} | arrays
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, array in members.items():
+            member = zipfile.ZipInfo(f"{name}.npy")
+            if array.dtype == np.int8:  # Floats would hardly shrink.
+                member.compress_type = zipfile.ZIP_DEFLATED
+            with archive.open(member, "w", force_zip64=True) as part:
+                np.save(part, array, allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Header, Arrays]:

@@ -129,7 +129,7 @@ def shift(
 ) -> Literal["low", "high"] | None:
     """Whether conformal p-values as a whole lie far from those of normal images, and which way."""
     values = np.array(pvalues)
-    size = effective_count(values, groups)
+    size = len(values) if groups is None else len(set(groups.tolist()))
     small, large = np.mean(values <= EXTREME), np.mean(values > 1 - EXTREME)
     if small > 0.5 and _at_least(small * size, size, EXTREME, ranked) < UNLIKELY:
         return "low"

@@ -140,11 +140,13 @@ def _planes(record: Record, maps: Maps) -> list[Plane]:
     def cut(values: np.ndarray) -> np.ndarray:
         return values[index if len(values) == shape[0] else (slice(None), *index[1:])]
 
-    boxes = []
+    # A box is drawn just outside its window, or it would hide a small defect.
+    boxes, gap = [], max(np.ptp(rows), np.ptp(columns)) / 60
     for number, place in enumerate(maps.places[: text.MOST_FINDINGS], 1):
         *others, (top, bottom), (left, right) = place.box[1:]
         if all(at in range(first, last + 1) for at, (first, last) in zip(index[1:], others)):
-            edges = columns[left], rows[top], columns[right + 1], rows[bottom + 1]
+            (a, c), (b, d) = np.sort([columns[[left, right + 1]], rows[[top, bottom + 1]]])
+            edges = a - gap, b - gap, c + gap, d + gap
             peak = columns[place.peak[-1] :][:2].mean(), rows[place.peak[-2] :][:2].mean()
             boxes.append(Box(number, edges, peak, place.confirmed))
     image, output, score = cut(maps.image), cut(maps.output), cut(maps.score).max(axis=0)[None]

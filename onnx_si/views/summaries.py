@@ -90,7 +90,8 @@ def profile(fitted: Profile, path: str) -> str:
             f"{fitted.threshold:g}, which {1 - header['quantile']:.0%} of these images reach"
         ),
         "most unusual": ", ".join(header["most_unusual"]),
-        "look at those": "a defect here hides others; remove one only if it is a confirmed defect",
+        "advice": "look at those, since a defect among them hides others; remove one only if it is "
+        "a confirmed defect",
         "caution": "if the VAE was trained on these images, new normal ones will look anomalous; "
         "fit on others",
         "next": "check it on other normal images, with `onnx-si calibrate` and --profile",

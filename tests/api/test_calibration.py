@@ -6,6 +6,8 @@ from tests.api.test_fitting import VERSION_1
 from tests.binomial import assert_uniform
 from tests.graphs import autoencoder, saved
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {"threshold": 0.7, "seed": 0, "jobs": 1}
 
 

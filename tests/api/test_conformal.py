@@ -48,6 +48,7 @@ def fitter(monkeypatch):
 
 
 @pytest.mark.parametrize(("count", "fits"), [(20, 300), (25, 400), (90, 200)])
+@pytest.mark.slow
 def test_it_is_valid_over_fresh_fits_and_finds_a_spot(count, fits, fitter):
     """One image a fit, so that the rejections are independent."""
     rng, spot, pvalues = np.random.default_rng(count), 30 * (np.arange(64) == 27).reshape(8, 8), []
@@ -70,6 +71,7 @@ def patients(rng, sizes):
     return own.repeat(sizes, axis=0) + rng.standard_normal((sizes.sum(), 8, 8))
 
 
+@pytest.mark.slow
 def test_the_level_holds_with_groups_of_unequal_sizes_for_an_image_and_a_whole_group(fitter):
     """Counting images in place of groups fails here."""
     rng, fits, spot, hits = (
@@ -96,6 +98,7 @@ def test_the_level_holds_with_groups_of_unequal_sizes_for_an_image_and_a_whole_g
         assert_at_most(pooled, fits, 0.1)
 
 
+@pytest.mark.slow
 def test_the_false_discovery_rate_of_a_batch_is_held(fitter):
     """A share drawn from each batch's false discoveries is a Bernoulli trial with that rate."""
     rng, batches, false, found = np.random.default_rng(0), 120, 0, 0
@@ -123,6 +126,7 @@ def test_a_profiles_rate_keeps_under_its_bound_nine_times_in_ten():
 
 
 @pytest.mark.parametrize(("shape", "count"), [((16, 16), 19), ((16, 16), 22), ((16, 16, 16), 30)])
+@pytest.mark.slow
 def test_a_gross_anomaly_gets_the_least_pvalue_from_few_images(shape, count):
     model, cube = autoencoder((1, 1, *shape)), np.pad(np.full([5] * len(shape), 7.5), (4, 7))
     for seed in range(4):

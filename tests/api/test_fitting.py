@@ -24,6 +24,7 @@ def scans(count, seed):
     )
 
 
+@pytest.mark.slow
 def test_a_fitted_profile_mends_a_noise_model_that_calibrate_calls_unfit(cli):
     saved(autoencoder(), "m.onnx")
     np.save("fit.npy", scans(1500, 1))

@@ -14,6 +14,8 @@ from onnx_si.stats.noise import LowRank
 from tests.binomial import assert_rate, assert_uniform
 from tests.graphs import autoencoder
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 COUNT, SIDE = 300, 6
 WHITE = np.eye(SIDE**2)

@@ -21,6 +21,8 @@ from onnx_si.cli import progress, testing
 from tests.conftest import read_rows
 from tests.graphs import autoencoder, saved
 
+pytestmark = pytest.mark.slow
+
 COUNT = 120
 RANDOMIZED = ["test", "m.onnx", "s.npy", "--threshold=0.7", "--randomize=0.25", "--device=cpu"]
 SEEDED = [*RANDOMIZED, "--seed=7"]

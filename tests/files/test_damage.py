@@ -7,6 +7,8 @@ import pytest
 
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("kind", "count"), [("models", 240), ("images", 400), ("profiles", 100)])
 def test_damaged_files_give_no_traceback_hang_or_abort(kind, count, tmp_path):

@@ -94,3 +94,15 @@ def test_four_exporters_give_the_same_pvalues(twins, tmp_path, monkeypatch):
         assert [r.pvalue for r in exported] == pytest.approx(
             [r.pvalue for r in results[0]], abs=1e-6
         )
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (140,)])
+def test_the_benchmarks_vae_learns_and_exports(shape, tmp_path):
+    from benchmarks.training import train
+
+    rng = np.random.default_rng(0)
+    ramp = np.broadcast_to(np.linspace(-1, 1, shape[-1]), shape)
+    samples = 100 + 40 * np.multiply.outer(rng.uniform(-1, 1, 64), ramp)
+    train(samples, tmp_path / "m.onnx", steps=150)
+    result = onnx_si.SelectiveTest(tmp_path / "m.onnx", search="none").run(100 + 30 * ramp)
+    assert np.std(result.reconstruction - 100 - 30 * ramp) < np.std(30 * ramp) / 2

@@ -150,6 +150,7 @@ def test_an_interval_that_disagrees_with_the_verdict_is_pointed_out(vae):
 
 
 @pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.slow
 def test_a_fit_to_few_correlated_images_keeps_the_level(channels):
     """With three channels, they are copies: grey saved as RGB."""
     rng, model, pvalues = np.random.default_rng(0), autoencoder(("n", channels, 10, 10)), []

@@ -6,6 +6,8 @@ from onnx_si.ops import RULES, Device
 from tests.ops import conformance
 from tests.ops.test_rules import LINES
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("op", RULES)
 def test_op_passes_its_node_cases_and_has_a_line_test(op, device):

@@ -15,6 +15,7 @@ def mean_in(values, box):
     return values[tuple(slice(first, last + 1) for first, last in box)].mean()
 
 
+@pytest.mark.slow
 def test_all_intervals_hold_what_was_added_under_heavy_tails(fitter):  # noqa: F811
     """One image a fit. The patches reach the edges, where windows are cut."""
     rng, fits, missed, shown = np.random.default_rng(0), 300, 0, 0

@@ -17,6 +17,8 @@ from tests.graphs import autoencoder
 from tests.search.test_sampled import scoring, tent
 from tests.search.test_search import images, search_for, with_first
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("select", ["region", "peak"])
 def test_probes_give_the_result_of_propagating_every_piece(vae, select):
