@@ -48,7 +48,7 @@ def _count(rates: list[Any]) -> tuple[int, int]:
 def conformal(corpus: Path | None, folder: Path, splits: int = 3) -> Rows:
     """Each rate is the mean over the splits, with the binomial standard error of one split."""
     for name in SETS:
-        found, checks = [], []
+        found, checks = list[Any](), []
         for fold in (fold for seed in range(splits) for fold in _folds(corpus, name, seed)):
             anomalous, truth = fold.data["anomalous"], fold.data.get("masks")
             rates = onnx_si.evaluate(

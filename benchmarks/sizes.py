@@ -66,12 +66,14 @@ def tiles(corpus: Path | None, folder: Path) -> Rows:
     if corpus:
         model = corpus / "real/kolektor.onnx"
     rng = np.random.default_rng(0)
-    for side, count in (512, 30), (1024, 30), (2048, 100):
+    for side, count in (512, 24), (1024, 24), (2048, 100):
         (good := folder / f"good {side}").mkdir()
         for i in range(count + 1):
             values = rng.normal(100, 10, (side, side)).astype(np.uint8)
             Image.fromarray(values).save(image := (good if i < count else folder) / f"{i}.bmp")
-        fit = measure.run([COMMAND, "fit", model, good, "--tile", "--scale=1", "-o", profile := folder / "p"])
+        fit = measure.run(
+            [COMMAND, "fit", model, good, "--tile", "--scale=1", "-o", profile := folder / "p"]
+        )
         test = [COMMAND, "test", model, image, f"--profile={profile}", "--search=none", "--jobs=1"]
         forward, passes, runs = measure.Forward(model, values[:64, :64]), (side // 32 - 1) ** 2, []
         for _ in range(3):

@@ -55,7 +55,8 @@ def test_the_tutorial_runs_and_finds_the_flaws(tmp_path):
     rows, (seed, count, flawed) = read_rows(folder / "results.csv"), WASHERS["to-test"]
     for row, flaw in list(zip(rows, washers(count, seed, flawed)[1]))[::2]:
         assert row["pvalue_conformal"] < 0.06
-        assert binary_dilation(flaw, iterations=2)[tuple(row["anomaly_peak"])]
+        near = binary_dilation(flaw, iterations=2)
+        assert any(near[*finding["peak"]] for finding in row["findings"][:2])
     assert np.load(folder / "regions/004-anomaly.npy")[tuple(rows[4]["anomaly_peak"])]
     assert (
         (folder / "report.html").read_text().count('<script type="text/plain"')

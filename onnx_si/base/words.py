@@ -37,7 +37,9 @@ def slices(box: Sequence[Sequence[int]]) -> str:
 def spelling(name: str) -> str:
     """The same for names that differ only in case, spacing or Unicode form."""
     letters = unicodedata.normalize("NFKC", name).casefold()
-    return "".join(c for c in letters if not c.isspace() and unicodedata.category(c) != "Cf")
+    return "".join(
+        c for c in letters if not c.isspace() and unicodedata.category(c) not in ("Cc", "Cf")
+    )
 
 
 def duration(seconds: float) -> str:

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,8 @@ TITLES = 30
 
 # From so many columns on, a first row in even steps is no accident.
 WIDE = 8
+
+SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 # A cell like this is data, even if it is broken. It is never skipped as a header.
@@ -83,11 +86,26 @@ def read_csv(path: Path, columns: Columns | None = None) -> list[Stored]:
         else _distinct([(line, cells[start + chosen.id]) for line, cells in rows])
     )
     values = _numbers(rows, places, delimiter)
+    notes += tuple(_odd_rows(rows, ids, len(places), lines))
     return [
         Stored(
             values, warnings=(*notes, *chosen.warnings), table=True, columns=chosen.names, ids=ids
         )
     ]
+
+
+def _odd_rows(
+    rows: list[Line], ids: Sequence[str] | None, width: int, lines: list[str]
+) -> Iterator[Notice]:
+    """Rows that are read as they stand, but may not be what they seem."""
+    if ids and (last := ids[-1]).casefold().rstrip(":") in SUMMARIES:
+        text = f"a table's last row looks like a summary: {last!r} is read as a sample; delete it"
+        yield Notice("summary_row", text)
+    taken = [line for line, _ in rows]
+    gaps = [a + 1 for a, b in itertools.pairwise(taken) if b > a + 1 and not lines[a].strip(' "')]
+    if width == 1 and 0 < len(gaps) < len(rows) / 2:
+        text = f"a column of values has gaps: line {gaps[0]} is empty, and later values move up"
+        yield Notice("column_gaps", text)
 
 
 def _names_columns(lines: list[str], delimiter: str, columns: Columns) -> bool:

@@ -103,8 +103,12 @@ class Scale:
                     strength.put(at[stronger], logs[stronger])
         mask, places = strength > critical, tuple[Anomaly, ...]()
         if mask.any():
-            places = _places(strength, mask, self.ranking, excess(), alpha)
-            places = tuple(_pointed(place, mask, reach, guide) for place in places)
+            from scipy import ndimage
+
+            parts = ndimage.label(any_channel(mask), np.ones((3,) * mask.ndim))[0]
+            places = _places(strength, mask, parts, self.ranking, excess(), alpha)
+            labels = parts * mask
+            places = tuple(_pointed(place, labels, reach, guide) for place in places)
             peak = tuple(places[0].peak)
         return Scanned(self.ranking.pvalue(best), best, peak, window, mask, self.ranking, places)
 
@@ -121,14 +125,15 @@ def _bounded(values: np.ndarray, plain: float) -> np.ndarray:
 
 
 def _pointed(
-    place: Anomaly, mask: np.ndarray, reach: np.ndarray, guide: np.ndarray | None
+    place: Anomaly, labels: np.ndarray, reach: np.ndarray, guide: np.ndarray | None
 ) -> Anomaly:
-    """A vague peak moves to a pixel of the mask in its window where `guide` is far larger."""
+    """A vague peak moves to a pixel of its own finding in its window where `guide` is far
+    larger."""
     if guide is None or not (half := int(reach[tuple(place.peak)])):
         return place
     corner = [0, *(max(at - half, 0) for at in place.peak[1:])]
     window = slice(None), *(slice(a, at + half + 1) for a, at in zip(corner[1:], place.peak[1:]))
-    sizes = np.where(mask[window], np.abs(guide[window]), -1)
+    sizes = np.where(labels[window] == labels[tuple(place.peak)], np.abs(guide[window]), -1)
     if abs(guide[tuple(place.peak)]) > sizes.max() / 2:
         return place
     return replace(
@@ -167,12 +172,14 @@ def _leaders(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _places(
-    strength: np.ndarray, mask: np.ndarray, ranking: Ranking, excess: Excess, alpha: float
+    strength: np.ndarray,
+    mask: np.ndarray,
+    parts: np.ndarray,
+    ranking: Ranking,
+    excess: Excess,
+    alpha: float,
 ) -> tuple[Anomaly, ...]:
-    """The connected parts of `mask`, the strongest first. Pixels join at corners too."""
-    from scipy import ndimage
-
-    parts = ndimage.label(any_channel(mask), np.ones((3,) * mask.ndim))[0]
+    """The `parts` of `mask`, which join across corners and channels, the strongest first."""
     labels = parts * mask
     sizes, peaks = np.bincount(labels[mask])[1:], _leaders(labels, strength)
     clearest, windows, weights = _clearest_windows(excess)

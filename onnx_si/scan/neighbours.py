@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.base.layout import Shape
+from onnx_si.base.layout import Shape, block_sums
 
 
 def spatial_axes(values: np.ndarray) -> tuple[int, ...]:
@@ -21,11 +21,32 @@ def _block(corner: Sequence[int], lengths: Shape) -> Any:
 
 def window_means(values: np.ndarray, size: int, mode: str = "constant") -> np.ndarray:
     """The mean of the window around each pixel. Beyond the edges are zeros, or as `mode` says."""
+    if mode == "constant" and size in (3, 9, 27):
+        return _means_by_threes(values, size)
     from scipy.ndimage import uniform_filter1d
 
     for axis in spatial_axes(values) if size > 1 else ():
         values = uniform_filter1d(values, size, axis, np.empty_like(values), mode)
     return values
+
+
+def _three(flat: np.ndarray, step: int) -> np.ndarray:
+    """The sums of three values that lie `step` apart."""
+    total = flat[: -2 * step] + flat[2 * step :]
+    total += flat[step:-step]
+    return total
+
+
+def _means_by_threes(values: np.ndarray, size: int) -> np.ndarray:
+    """For a small power of three, sums of sums are several times faster than a running sum."""
+    lengths = values.shape[2:]
+    padded = np.zeros((*values.shape[:2], *[n + size - 1 for n in lengths]), values.dtype)
+    padded[_block([size // 2] * len(lengths), lengths)] = values
+    sums = padded.ravel()
+    for stride in padded.strides[2:]:
+        for step in (1, 3, 9)[: round(math.log(size, 3))]:
+            sums = _three(sums, step * stride // padded.itemsize)
+    return np.ndarray(values.shape, sums.dtype, sums, 0, padded.strides) / size ** len(lengths)
 
 
 def core(values: np.ndarray) -> np.ndarray:
@@ -43,11 +64,8 @@ def core(values: np.ndarray) -> np.ndarray:
 def halved(values: np.ndarray) -> np.ndarray:
     """The means of blocks of 2. An odd pixel at the end is a block of its own."""
     for axis in spatial_axes(values):
-        lines = values.swapaxes(0, axis)
-        pairs = lines[::2].copy("K")
-        pairs[: len(lines) // 2] += lines[1::2]
-        pairs[: len(lines) // 2] *= 0.5
-        values = pairs.swapaxes(0, axis)
+        pairs, values = values.shape[axis] // 2, block_sums(values, axis, 2)
+        values.swapaxes(0, axis)[:pairs] *= 0.5
     return values
 
 
@@ -123,24 +141,19 @@ def lines(values: np.ndarray) -> list[np.ndarray]:
 def _line_sums(padded: Padded) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The short and the long sums in each direction. Long ones are put together from short ones."""
 
-    def three(values: np.ndarray, step: int) -> np.ndarray:
-        total = values[: -2 * step] + values[2 * step :]
-        total += values[step:-step]
-        return total
-
     def both(short: np.ndarray, middle: np.ndarray, apart: int) -> tuple[np.ndarray, np.ndarray]:
         long = padded.shifted(apart, short) + padded.shifted(-apart, short)
         long += padded.shifted(0, middle)
         return padded.shifted(0, short), long
 
     for step in padded.directions():
-        middle = three(padded.flat, step)
-        yield both(three(middle, 3 * step), middle, 6 * step)
+        middle = _three(padded.flat, step)
+        yield both(_three(middle, 3 * step), middle, 6 * step)
     for along, across in itertools.permutations(padded.strides, 2):
         # Between an axis and a diagonal, a line is a stair of pairs of pixels.
         pairs = (padded.flat[along:-along] + padded.flat[2 * along :]) * np.float32(0.95)
         for step in abs(2 * along + across), abs(2 * along - across):
-            short = three(pairs, step)[step:-step] + pairs[: -4 * step] + pairs[4 * step :]
+            short = _three(pairs, step)[step:-step] + pairs[: -4 * step] + pairs[4 * step :]
             yield both(short, pairs, 3 * step)
 
 

@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from onnx_si.base.layout import Shape
+from onnx_si.base.layout import Shape, block_sums
 from onnx_si.scan.layers import ROUNDING, Layer, uncentred
 from onnx_si.scan.scan import Baseline, Samples, cell_sizes
 
@@ -169,8 +169,8 @@ def _in_cells(values: np.ndarray, axes: int, most: int) -> np.ndarray:
     lengths = values.shape[-axes:]
     side = math.ceil((math.prod(lengths) / most) ** (1 / axes) - 1e-9)
     steps = cell_sizes(lengths, cell_sizes(lengths, (side,) * axes))
-    for axis, length, step in zip(range(-axes, 0), lengths, steps):
-        values = np.add.reduceat(values, range(0, length, step), axis) if step > 1 else values
+    for axis, step in enumerate(steps, -axes):
+        values = block_sums(values, axis, step) if step > 1 else values
     return values
 
 

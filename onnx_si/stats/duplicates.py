@@ -8,6 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
+from onnx_si.base.layout import block_sums
+
 # Images are compared at up to so many values: their pixels, and their spectra.
 PIXELS, SPECTRUM_PIXELS = 2**10, 2**12
 
@@ -143,13 +145,10 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 def _reduced(image: np.ndarray, most: int) -> np.ndarray:
     """The means of blocks, with about `most` left of each channel."""
     side = math.ceil((image[0].size / most) ** (1 / (image.ndim - 1)) - 1e-9)
-    for axis in range(1, image.ndim) if side > 1 else ():
-        starts = np.arange(0, image.shape[axis], side)
-        counts = np.diff(starts, append=image.shape[axis]).reshape(
-            -1, *[1] * (image.ndim - 1 - axis)
-        )
-        image = np.add.reduceat(image, starts, axis) / counts
-    return image
+    counts = np.ones((1, *image.shape[1:]), np.float32)
+    for axis in range(1, image.ndim):
+        image, counts = block_sums(image, axis, side), block_sums(counts, axis, side)
+    return image / counts
 
 
 def _spectrum(plane: np.ndarray) -> np.ndarray:

@@ -144,18 +144,22 @@ class LowRank:
         own = self.diagonal * vector
         if self.correlation:
             own = np.sqrt(self.diagonal) * self.correlation.times(np.sqrt(self.diagonal) * vector)
-        return own + np.resize(spread, vector.shape)
+        return own + self._on_grid(spread)
 
     def draw(self, innovations: Innovations) -> np.ndarray:
         grid, correlation = self.diagonal.shape, self.correlation
         shared = sum(innovations((len(block),)) @ block for block in self._blocks())
         own = correlation.draw(innovations, grid) if correlation else innovations(grid)
-        return np.sqrt(self.diagonal) * own + np.resize(shared, grid)
+        return np.sqrt(self.diagonal) * own + self._on_grid(shared)
 
     @property
     def variances(self) -> np.ndarray:
         shared = sum((block**2).sum(axis=0) for block in self._blocks())
-        return self.diagonal + np.resize(shared, self.diagonal.shape)
+        return self.diagonal + self._on_grid(shared)
+
+    def _on_grid(self, total: np.ndarray | int) -> np.ndarray | int:
+        """A sum over the factors, which is 0 if there are none."""
+        return total if isinstance(total, int) else total.reshape(self.diagonal.shape)
 
     def _blocks(self) -> Iterable[np.ndarray]:
         return self._kept if self.factors.size <= KEPT_VALUES else self._converted()

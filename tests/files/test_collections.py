@@ -99,6 +99,20 @@ def test_a_groups_sheet_may_have_further_columns_and_spellings():
     assert onnx_si.fit(blind(12), **source, groups="g.csv:site").header["groups"] == 2
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "codes"),
+    [
+        ("id,a,b\nx,1,2\ny,3,4\nTotal,4,6", {"id": "id"}, ["summary_row"]),
+        ("volts\n1\n2\n\n4\n5", {"patches": 2}, ["column_gaps"]),
+        ("volts\n\n1\n\n2\n\n4\n\n5\n", {"patches": 2}, []),
+    ],
+)
+def test_a_total_and_a_gap_are_not_read_silently(text, options, codes):
+    Path("a.csv").write_text(text)
+    image = next(SelectiveTest(blind(2), **options).reader.many("a.csv"))
+    assert [notice.code for notice in image.warnings] == codes
+
+
 RECORDING = """<script>addEventListener("load", () => {
   const heads = [...document.querySelectorAll("h2 ~ h3")];
   const seen = heads.map(h => [h.textContent, h.nextSibling.tagName]);

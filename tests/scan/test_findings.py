@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import onnx_si
 from onnx_si import SelectiveTest
+from onnx_si.models.washers import washers
 from tests.api.test_conformal import KINDS, fitter, plain, rough, scanned  # noqa: F401
 from tests.binomial import assert_at_most
 from tests.graphs import Graph, autoencoder
@@ -94,3 +95,11 @@ def test_a_mask_hides_an_artefact_from_the_model_too(fitted):
     assert sum(r.anomalous for r in flawed) > 180
     assert all(mean_in(mask, place.box) == 1 for r in flawed for place in r.findings)
     assert ("further_mask" in clean[0].warning_codes) == (fitted == "no mask")
+
+
+def test_each_finding_keeps_its_peak_within_itself():
+    model, (good, _) = onnx_si.example("vae_washers.onnx"), washers(100, 1, 0)
+    test = onnx_si.SelectiveTest(model, profile=onnx_si.fit(model, good / 255), search="none")
+    for result in map(test.run, washers(40, 4, 40)[0] / 255):
+        parts, count = ndimage.label(result.anomaly_mask, np.ones((3, 3)))
+        assert sorted(parts[*found.peak] for found in result.findings) == [*range(1, count + 1)]

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import onnx_si
 from onnx_si.scan import neighbours, teaching
@@ -62,3 +63,11 @@ def test_a_large_image_has_coarser_weights_and_nearly_the_same_statistic(monkeyp
     ours, theirs = (onnx_si.SelectiveTest(model, profile=p).detect(image) for p in (coarse, fine))
     assert ours.anomalous and np.abs(np.subtract(ours.anomaly_peak, [16, 21])).max() <= 1
     assert ours.anomaly_statistic == pytest.approx(theirs.anomaly_statistic, rel=0.4)
+
+
+@pytest.mark.parametrize("size", [1, 3, 5, 9, 27, 81])
+@pytest.mark.parametrize("shape", [(40,), (5, 31), (3, 4, 11)])
+def test_window_means_are_scipys(shape, size):
+    values = np.float32(plain(2, 0, (2, *shape)))
+    expected = ndimage.uniform_filter(values, (1, 1, *[size] * len(shape)), mode="constant")
+    np.testing.assert_allclose(neighbours.window_means(values, size), expected, atol=1e-6)
