@@ -60,11 +60,13 @@ def _costs(case: cases.Case, **options: Any) -> dict[str, Any]:
 
 
 def real(corpus: Path | None, folder: Path) -> Rows:
-    """Every anomalous image that has a region, with a default profile."""
+    """Those of 100 anomalous images that have a region, with a default profile."""
     corpus = cases.needed(corpus)
     for select in "region", "peak":
         for name in "brain", "bottle", "solar_poly":
-            yield {"set": name, "select": select} | _costs(cases.real(corpus, name, select=select))
+            yield {"set": name, "select": select} | _costs(
+                cases.real(corpus, name, 100, select=select)
+            )
         paper = cases.synthetic(corpus / "models/paper_64.onnx", 64, 100)
         yield {"set": "paper_64", "select": select} | _costs(paper, select=select)
 
@@ -120,13 +122,13 @@ def _fresh(case: cases.Case) -> dict[str, Any]:
 def large(corpus: Path | None, folder: Path) -> Rows:
     """Untrained networks, on N(0, I) images of which half have an anomaly."""
     kinds: list[tuple[Callable[[int], Any], tuple[int, ...]]] = [
-        (networks.convolutional_vae, (128, 256, 512)),
+        (networks.convolutional_vae, (128, 512)),
         (networks.unet, (128, 512)),
         (networks.attention_autoencoder, (128,)),
     ]
     for make, sizes in kinds:
         for size in sizes:
-            case = cases.untrained(folder, size, 4, make)
+            case = cases.untrained(folder, size, 2, make)
             yield {"network": make.__name__, "size": size} | _fresh(case)
 
 

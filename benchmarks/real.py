@@ -1,7 +1,7 @@
 """False alarms and detections on the real sets, each in five folds of its normal samples."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,66 +20,74 @@ SETS, FOLDS, ALPHA = ("brain", "bottle", "ecg", "solar_poly", "casting", "kolekt
 
 @dataclass(frozen=True)
 class Fold:
-    """A default profile of the other folds, this fold's `normal` samples, and the whole set."""
+    """A default profile of the `others`, this fold's `normal` samples, and the whole set."""
 
     model: Path
     profile: onnx_si.Profile
+    others: np.ndarray
     normal: np.ndarray
     data: dict[str, np.ndarray]
 
 
-def _folds(corpus: Path | None, name: str, seed: int, **fitting: Any) -> Iterator[Fold]:
+@functools.cache
+def _folds(corpus: Path | None, name: str) -> list[Fold]:
     """A patient's images are all in one fold."""
-    stem = cases.needed(corpus) / "real" / name
+    stem, folds = cases.needed(corpus) / "real" / name, []
     model, data = stem.with_suffix(".onnx"), dict(np.load(stem.with_suffix(".npz")))
     normal, labels = data["normal"], data.get("normal_group")
     groups = np.arange(len(normal)) if labels is None else labels
-    for fold in np.array_split(np.random.default_rng(seed).permutation(np.unique(groups)), FOLDS):
+    for fold in np.array_split(np.random.default_rng(0).permutation(np.unique(groups)), FOLDS):
         kept = ~np.isin(groups, fold)
         own = None if labels is None else labels[kept]
-        profile = onnx_si.fit(model, normal[kept], groups=own, tile=name == "kolektor", **fitting)
-        yield Fold(model, profile, normal[~kept], data)
+        profile = onnx_si.fit(model, normal[kept], groups=own, tile=name == "kolektor")
+        folds.append(Fold(model, profile, normal[kept], normal[~kept], data))
+    return folds
 
 
-def _count(rates: list[Any]) -> tuple[int, int]:
-    return sum(r["count"] for r in rates if r), sum(r["of"] for r in rates if r)
+def _pooled(rates: list[Any], images: int) -> str:
+    """Over the folds, with the binomial standard error of so many distinct `images`."""
+    if not rates[0]:
+        return ""
+    rate = sum(r["count"] for r in rates) / sum(r["of"] for r in rates)
+    return f"{rate:.3f} ± {np.sqrt(rate * (1 - rate) / images):.3f}"
 
 
-def conformal(corpus: Path | None, folder: Path, splits: int = 3) -> Rows:
-    """Each rate is the mean over the splits, with the binomial standard error of one split."""
+def conformal(corpus: Path | None, folder: Path) -> Rows:
     for name in SETS:
-        found, checks = list[Any](), []
-        for fold in (fold for seed in range(splits) for fold in _folds(corpus, name, seed)):
-            anomalous, truth = fold.data["anomalous"], fold.data.get("masks")
-            rates = onnx_si.evaluate(
-                fold.model, fold.normal, anomalous, truth=truth, profile=fold.profile, search="none"
-            )
+        folds, found = _folds(corpus, name), []
+        normal, anomalous, truth = (
+            folds[0].data["normal"],
+            folds[0].data["anomalous"],
+            folds[0].data.get("masks"),
+        )
+        for fold in folds:
+            test = onnx_si.SelectiveTest(fold.model, profile=fold.profile, search="none")
+            rates = onnx_si.evaluate(test, fold.normal, anomalous, truth=truth)
             found.append(rates.methods["conformal"])
-            checks.append(fold.profile.header["noise_fits"])
-        row: dict[str, Any] = {"set": name}
-        for key, kind in (
-            ("false_alarms", "normal"),
-            ("detections", "anomalous"),
-            ("located", "anomalous"),
-        ):
-            count, among = _count([each[key] for each in found])
-            rate = count / max(among, 1)
-            error = np.sqrt(rate * (1 - rate) / len(fold.data[kind]))
-            row[key] = f"{rate:.3f} ± {error:.3f}" if among else ""
-        yield row | {"noise check passes": f"{checks.count(True)} of {len(checks)}"}
+        yield {
+            "set": name,
+            "false alarms": _pooled([each["false_alarms"] for each in found], len(normal)),
+            "found": _pooled([each["detections"] for each in found], len(anomalous)),
+            "located": _pooled([each["located"] for each in found], len(anomalous)),
+            "noise checks passed": sum(bool(f.profile.header["noise_fits"]) for f in folds),
+        }
 
 
 def selective(corpus: Path | None, folder: Path) -> Rows:
-    """Counts among the images that have a region. The anomalies are shared among the folds."""
+    """Counts among the images with a region, at a threshold that 30% of normal images reach."""
     for name in SETS:
         row = {"set": name}
         for select in "region", "peak":
             pvalues: dict[str, list[float]] = {"false alarms": [], "found": []}
-            for i, fold in enumerate(_folds(corpus, name, 0, select=select, quantile=0.7)):
-                test = onnx_si.SelectiveTest(fold.model, profile=fold.profile)
-                some = fold.data["anomalous"][i::FOLDS][:12]
+            for i, fold in enumerate(_folds(corpus, name)):
+                test = functools.partial(
+                    onnx_si.SelectiveTest, fold.model, profile=fold.profile, select=select
+                )
+                seen = test(search="none").run_many(fold.others[:: len(fold.others) // 40])
+                searching = test(threshold=np.quantile([r.max_score or 0 for r in seen], 0.7))
+                some = np.random.default_rng(0).permutation(fold.data["anomalous"])[i::FOLDS][:8]
                 for kind, images in zip(pvalues.values(), (fold.normal, some)):
-                    kind += [r.pvalue for r in test.run_many(images) if r.pvalue is not None]
+                    kind += [r.pvalue for r in searching.run_many(images) if r.pvalue is not None]
             for key, values in pvalues.items():
                 row[f"{key}, {select}"] = f"{sum(p <= ALPHA for p in values)} of {len(values)}"
         yield row
@@ -111,7 +119,7 @@ def _by_families(fold: Fold) -> tuple[Callable[[frozenset[str]], float], float]:
 def left_out(corpus: Path | None, folder: Path) -> Rows:
     """For each set, the families of layers are chosen on the others: any that does not help them
     is dropped, one at a time."""
-    measured = {name: [*map(_by_families, _folds(corpus, name, 0))] for name in SETS}
+    measured = {name: [*map(_by_families, _folds(corpus, name))] for name in SETS}
     everything = frozenset(kind.family for kind in KINDS.values())
 
     @functools.cache

@@ -7,6 +7,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import threadpoolctl
@@ -23,12 +24,25 @@ NO_KERNELS = Notice(
     "with GCC or Clang at hand",
 )
 
+# A container's share of time and its period, in versions 2 and 1 of Linux's control groups.
+CGROUP, QUOTAS = (
+    Path("/sys/fs/cgroup"),
+    (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]),
+)
+
 
 def cores() -> int:
     """Those that this process may use, within a container's quota."""
-    from loky import cpu_count
-
-    return cpu_count()
+    count = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    for files in QUOTAS:
+        with contextlib.suppress(OSError, ValueError):  # No quota is "max", or -1.
+            quota, period = map(
+                int, " ".join((CGROUP / name).read_text() for name in files).split()
+            )
+            return min(count, -(-quota // period)) if quota > 0 else count
+    return count
 
 
 def _has_driver() -> bool:

@@ -1,6 +1,5 @@
 """Inside other programs: threads, forks and containers."""
 
-import io
 import os
 import subprocess
 import sys
@@ -12,7 +11,7 @@ import threadpoolctl
 
 import onnx_si
 from onnx_si.api import selective
-from onnx_si.graph.devices import cores
+from onnx_si.graph import devices
 from tests.graphs import autoencoder
 
 FORKING = """
@@ -53,16 +52,19 @@ def test_four_threads_share_one_test_and_leave_blas_as_it_was(monkeypatch):
     assert {each["num_threads"] for each in libraries if each["user_api"] == "blas"} == {2}
 
 
-def test_the_cores_are_those_of_a_containers_quota(monkeypatch):
-    quota, exists, real = "/sys/fs/cgroup/cpu.max", os.path.exists, open
-    cores()  # Its imports come before the mocks.
-    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "250000 100000\n"}, 3),
+        ({"cpu.max": "max 100000\n"}, 64),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+    ],
+)
+def test_the_cores_are_those_of_a_containers_quota(files, expected, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(devices, "CGROUP", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
-    monkeypatch.setattr(os.path, "exists", lambda path: path == quota or exists(path))
-    monkeypatch.setattr(
-        "builtins.open",
-        lambda path, *a, **k: (
-            io.StringIO("300000 100000") if path == quota else real(path, *a, **k)
-        ),
-    )
-    assert cores() == 3
+    assert devices.cores() == expected

@@ -1,4 +1,3 @@
-import io
 import json
 from pathlib import Path
 
@@ -102,13 +101,13 @@ def test_a_profile_of_another_size_or_a_later_version_is_refused(vae, anomalous,
 
 
 def test_a_failed_write_leaves_the_old_profile(tmp_path, monkeypatch):
-    def full_disk(stream: io.BufferedWriter, **arrays):
+    def full_disk(stream, *_, **__):
         stream.write(b"half")
         raise OSError(28, "No space left on device")
 
     profile = Profile.load(VERSION_1)
     profile.save(tmp_path / "p")
-    monkeypatch.setattr(np, "savez", full_disk)
+    monkeypatch.setattr(np, "save", full_disk)
     with pytest.raises(onnx_si.OnnxSiError, match="No space left"):
         profile.save(tmp_path / "p")
     assert [path.name for path in tmp_path.iterdir()] == ["p"]

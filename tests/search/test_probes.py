@@ -1,6 +1,7 @@
 """Probes stand in for the inside of the truncation set, and guard it against holes."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -131,7 +132,8 @@ def test_trust_ends_where_a_later_point_sees_the_event_fail(monkeypatch):
 
     test = onnx_si.SelectiveTest(scoring(score), filter="none", direction="brighter")
     search, hypothesis = search_for(test, with_first(60.0))
-    kept, trusted = search.survey.chart(hypothesis.line.span(hypothesis.observed))
+    span = hypothesis.line.span(hypothesis.observed)
+    kept, trusted = search.survey.chart(replace(search.track, span=span))
     end = (1.2 + 3 * 45 / 12) / (0.04 + 3 / 12)
     start = hypothesis.observed + (end - 60) * 16 / 15
     assert kept.ends[0] < start < trusted.ends[0] < start + 0.1

@@ -1,4 +1,5 @@
 import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -65,7 +66,7 @@ def test_the_survey_keeps_the_same_cells_wherever_the_image_lies_on_the_line(vae
         # Nor does looking much farther change what is kept or trusted nearby.
         searches, spans = [search, *(s for s, _ in moved)], [(-50 * reach, 50 * reach), *spans]
         first, *others = (
-            [part.clipped(-reach, reach) for part in s.survey.chart(span)]
+            [part.clipped(-reach, reach) for part in s.survey.chart(replace(s.track, span=span))]
             for s, span in zip(searches, spans)
         )
         assert 0 < first[0].length < reach
