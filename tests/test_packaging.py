@@ -12,13 +12,13 @@ import pytest
 import onnx_si
 from tests.conftest import ROOT
 
+pytestmark = pytest.mark.slow
+
 CHECK = """
 import importlib.util, sys, onnx_si
 from onnx_si.cli.main import main
 from onnx_si.ops.kernels.cpu import fastest_cpu
 from onnx_si.ops.kernels.cuda import SOURCES
-
-pytestmark = pytest.mark.slow
 assert onnx_si.__file__.startswith(sys.argv[1]) and len(SOURCES) == 3
 assert importlib.util.find_spec("ops") is None
 assert type(fastest_cpu()).__name__ == sys.argv[2]
