@@ -7,7 +7,7 @@ from typing import Any
 
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.api.simulation import simulated, with_signal
-from onnx_si.api.tally import NOT_LIKE_THE_PROFILE, Tally, given
+from onnx_si.api.tally import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, given
 from onnx_si.base.errors import InputError, OptionError
 from onnx_si.base.words import counted
 from onnx_si.files.groups import Groups, blocks, numbered
@@ -185,7 +185,7 @@ def _of_noise(
     if test.options.search == "none":
         return None, ""
     if test.assumptions.noise_fits is False and not drawn:
-        return False, f"{lead} does not apply: `fit` found that the noise is not Gaussian."
+        return False, DOES_NOT_APPLY
     if found is None:
         return None, f"{lead} is unchecked: no image has a region; lower --threshold."
     rate = f"it rejects {_count(found, 'region')}"

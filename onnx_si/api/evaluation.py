@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.api.tally import NOT_LIKE_THE_PROFILE, Tally, Trial, given
+from onnx_si.api.tally import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, Trial, given
 from onnx_si.base.errors import InputError
 from onnx_si.base.notices import Notice
 from onnx_si.base.words import counted
@@ -230,9 +230,7 @@ def _verdict(
                 f"The {name} p-value finds {valid[name]['rate']:.0%} of the anomalies; {wrong}."
             )
         elif name == "selective" and noise_fits is False:
-            words.append(
-                "The selective p-value does not apply: `fit` found that the noise is not Gaussian."
-            )
+            words.append(DOES_NOT_APPLY)
         else:
             words.append(
                 f"The {name} p-value fails: {wrong}, which is too many, so do not report it."

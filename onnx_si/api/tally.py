@@ -18,6 +18,7 @@ from onnx_si.records.rates import METHODS
 from onnx_si.records.settings import Settings
 from onnx_si.stats.contrasts import within_steps
 
+DOES_NOT_APPLY = "The selective p-value does not apply: `fit` found that the noise is not Gaussian."
 NOT_LIKE_THE_PROFILE = (
     "These normal images are not like the profile's. Fit it on images that the VAE was not trained "
     "on, taken and prepared as these were, and give --groups where images share a patient or a "

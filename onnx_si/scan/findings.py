@@ -106,8 +106,8 @@ class Scale:
             from scipy import ndimage
 
             parts = ndimage.label(any_channel(mask), np.ones((3,) * mask.ndim))[0]
-            places = _places(strength, mask, parts, self.ranking, excess(), alpha)
             labels = parts * mask
+            places = _places(strength, labels, parts, self.ranking, excess(), alpha)
             places = tuple(_pointed(place, labels, reach, guide) for place in places)
             peak = tuple(places[0].peak)
         return Scanned(self.ranking.pvalue(best), best, peak, window, mask, self.ranking, places)
@@ -173,15 +173,15 @@ def _leaders(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _places(
     strength: np.ndarray,
-    mask: np.ndarray,
+    labels: np.ndarray,
     parts: np.ndarray,
     ranking: Ranking,
     excess: Excess,
     alpha: float,
 ) -> tuple[Anomaly, ...]:
-    """The `parts` of `mask`, which join across corners and channels, the strongest first."""
-    labels = parts * mask
-    sizes, peaks = np.bincount(labels[mask])[1:], _leaders(labels, strength)
+    """The findings, the strongest first. `parts` numbers them over all channels, and `labels` in
+    the channels where they pass."""
+    sizes, peaks = np.bincount(labels[labels > 0])[1:], _leaders(labels, strength)
     clearest, windows, weights = _clearest_windows(excess)
     centres = _leaders(np.broadcast_to(parts, clearest.shape), clearest)
     most = math.exp(excess.ranking.critical(alpha)) if excess.ranking else math.inf
@@ -195,7 +195,7 @@ def _places(
         # A window's mean counts what lies beyond the image's edge as zero.
         margin = most / float(weights[centre]) * size ** len(box) / inside.size
         low, high = (mean - margin, mean + margin) if math.isfinite(margin) else (None, None)
-        peak = list(map(int, np.unravel_index(peaks[k], mask.shape)))
+        peak = list(map(int, np.unravel_index(peaks[k], labels.shape)))
         pvalue, box = ranking.pvalue(float(strength.take(peaks[k]))), [[channel, channel], *box]
         found.append(Anomaly(pvalue, peak, int(sizes[k]), box, mean, low, high, abs(mean) > margin))
     return tuple(found)

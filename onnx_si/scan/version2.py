@@ -5,6 +5,7 @@ tested image has an estimated weight.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -81,7 +82,7 @@ class Version2Scan:
     def arrays(self) -> dict[str, np.ndarray | None]:
         return {name: getattr(self, name) for name in ("centres", "weights", "features", "mask")}
 
-    @property
+    @cached_property
     def _paired(self) -> np.ndarray:
         """The features with each bright one beside its dark one."""
         return (
