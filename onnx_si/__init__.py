@@ -19,7 +19,11 @@ from onnx_si.base.errors import (
 from onnx_si.base.version import __version__
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.rates import Calibration, Evaluation
-from onnx_si.records.results import Anomaly, Finding
+from onnx_si.records.results import RegionResult, ScanFinding
+
+# The names that these two had up to release 0.3.
+Anomaly = ScanFinding
+Finding = RegionResult
 
 __all__ = [
     "Anomaly",
@@ -33,7 +37,9 @@ __all__ = [
     "OnnxSiWarning",
     "OptionError",
     "Profile",
+    "RegionResult",
     "Result",
+    "ScanFinding",
     "SelectiveTest",
     "VerificationError",
     "__version__",

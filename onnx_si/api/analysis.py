@@ -17,11 +17,11 @@ from onnx_si.files.images import Image
 from onnx_si.inference.hypothesis import Observation
 from onnx_si.inference.preparing import better, wrong_preparation
 from onnx_si.inference.regions import Selection
-from onnx_si.records.results import Finding, Maps
+from onnx_si.records.results import Maps, RegionResult
 from onnx_si.records.settings import Settings
 from onnx_si.scan.findings import Scanned
 from onnx_si.search.tracks import Progress
-from onnx_si.selection.detector import Detection
+from onnx_si.selection.selector import Detection
 from onnx_si.stats.contrasts import components
 
 NO_OWN_MASK = Notice(
@@ -58,7 +58,7 @@ def _steps(
     setup: Setup, image: Image, settings: Settings, search: bool, progress: Progress | None
 ) -> Result:
     start, sha256 = time.perf_counter(), digest(image.values)
-    detection = setup.detector(image.values, image.eligible)
+    detection = setup.selector(image.values, image.eligible)
     scanned = rank(setup, image, detection)
     selection = select(setup, image, detection, sha256)
     notices = [*image.warnings, *_notices(setup, image, detection, selection, sha256)]
@@ -106,7 +106,7 @@ def rank(setup: Setup, image: Image, detection: Detection) -> Scanned | None:
     if not scan or scan.is_map != (options.score == "output") or (scan.own_masks and mask is None):
         return None
     shown = scan.hidden(image.values, mask)
-    output = detection.output if shown is image.values else setup.detector.output(shown)
+    output = detection.output if shown is image.values else setup.selector.output(shown)
     return scan(shown, output, mask, options.direction, options.alpha)
 
 
@@ -116,17 +116,17 @@ def select(setup: Setup, image: Image, detection: Detection, sha256: str) -> Sel
     seed, other = [options.seed or 0, int(sha256, 16)], reference.values if reference else None
     observation = Observation.of(image.values, other, setup.noise, options.randomize or 0, seed)
     if options.randomize:
-        detection = setup.detector(observation.seen, image.eligible)
+        detection = setup.selector(observation.seen, image.eligible)
     return Selection(observation, detection.output, detection.choice, image.eligible)
 
 
 def infer(
     setup: Setup, image: Image, selection: Selection, settings: Settings, progress: Progress | None
-) -> tuple[Finding, list[Finding] | None, list[Notice]]:
+) -> tuple[RegionResult, list[RegionResult] | None, list[Notice]]:
     """Search and test the region, and with `--per-component` each of its parts."""
     notices: dict[Notice, None] = {}
 
-    def tested(region: np.ndarray) -> Finding:
+    def tested(region: np.ndarray) -> RegionResult:
         found = _described(image, selection, region, settings)
         if found.region_size:
             found, more = setup.region_test(found, region, selection, progress)
@@ -136,11 +136,11 @@ def infer(
             return replace(found, significant=None, interval_agrees=None)
         return found
 
-    def part_tested(region: np.ndarray) -> Finding:
+    def part_tested(region: np.ndarray) -> RegionResult:
         try:
             return tested(region)
         except InputError as error:
-            return Finding("error", str(error), settings=settings)
+            return RegionResult("error", str(error), settings=settings)
 
     setup.network.check(selection.observation.seen.reshape(1, -1), selection.output.reshape(1, -1))
     whole, parts = tested(selection.choice.region), None
@@ -151,17 +151,17 @@ def infer(
 
 def _described(
     image: Image, selection: Selection, region: np.ndarray, settings: Settings
-) -> Finding:
+) -> RegionResult:
     """`region` is the selected one, or a part of it."""
     shown, size = image.frame.restore(region), int(np.count_nonzero(region))
     if size:
         bounds = image.frame.box([(int(at.min()), int(at.max())) for at in np.nonzero(region)])
-        return Finding("detected", None, shown, size, bounds, settings=settings)
+        return RegionResult("detected", None, shown, size, bounds, settings=settings)
     message, most = "the mask leaves no pixel", selection.choice.max_score
     if most is not None:
         threshold = settings.options.threshold
         message = f"no pixel's score reaches the threshold {threshold:g}; the largest is {most:.4g}"
-    return Finding("no_region", message, shown, 0, settings=settings)
+    return RegionResult("no_region", message, shown, 0, settings=settings)
 
 
 def _conformal_keys(image: Image, scanned: Scanned | None, alpha: float) -> dict[str, Any]:
@@ -189,7 +189,7 @@ def _notices(
     options, profile = setup.assumptions.options, setup.assumptions.profile
     if options.score != "output":
         # Trying other preparations takes a dozen passes, which of a large model is left to `fit`.
-        advice = functools.partial(better, [image], options, setup.detector.output)
+        advice = functools.partial(better, [image], options, setup.selector.output)
         yield from wrong_preparation(
             image, detection.output, (lambda: None) if setup.large else advice
         )

@@ -24,8 +24,8 @@ from onnx_si.profiles.profile import READING, SCORING, Profile
 from onnx_si.scan import hiding, teaching
 from onnx_si.scan.layers import Layer, layers_for, usual_sizes
 from onnx_si.scan.scan import Scan, sides
-from onnx_si.selection.detector import Detector
 from onnx_si.selection.filters import window_sizes
+from onnx_si.selection.selector import Selector
 from onnx_si.stats import conformal, normality
 from onnx_si.stats.duplicates import Distinct, distinct
 from onnx_si.stats.estimation import shrunk_covariance
@@ -203,7 +203,7 @@ def _run_model(
     tell: Callable[[float], None],
 ) -> list[float]:
     """Keep the model's outputs, and return each image's largest score."""
-    detector: Detector = test.setup(images.first.layout).detector
+    selector: Selector = test.setup(images.first.layout).selector
 
     def run(i: int) -> tuple[float | None, list[Notice]]:
         with naming(images.origins[i]):
@@ -211,12 +211,12 @@ def _run_model(
                 dataclasses.replace(images.first, values=images[i]),
                 images.eligible(i),
             )
-            detection = detector(image.values, eligible)
+            detection = selector(image.values, eligible)
             output, is_map = detection.output, test.options.score == "output"
             notices = [] if is_map else list(wrong_preparation(image, output, lambda: None))
             if usual is not None:
                 images.shown[i] = shown = hiding.filled(image.values, eligible, usual)
-                output = detector.output(shown)
+                output = selector.output(shown)
             images.outputs[i] = output
             return detection.choice.max_score, notices
 
@@ -237,7 +237,7 @@ def _advice(test: SelectiveTest, images: NormalSet, kept: np.ndarray) -> Iterato
     some = [
         dataclasses.replace(images.first, values=images[i]) for i in kept[:: -(-len(kept) // TRIED)]
     ]
-    if advice := better(some, test.options, test.setup(images.first.layout).detector.output):
+    if advice := better(some, test.options, test.setup(images.first.layout).selector.output):
         yield Notice(
             "better_preparation",
             "the model reconstructs these images clearly better with another preparation: "

@@ -34,7 +34,7 @@ from onnx_si.profiles.profile import Profile
 from onnx_si.records.options import SPECS, Options, naming_options
 from onnx_si.records.settings import Settings
 from onnx_si.search.tracks import Progress
-from onnx_si.selection.detector import rule_of
+from onnx_si.selection.selector import rule_of
 from onnx_si.stats.conformal import Ranking
 
 
@@ -57,7 +57,7 @@ class SelectiveTest:
 
     References
     ----------
-    .. [1] Miwa et al., "Statistical Test for Anomaly Detections by Variational Auto-Encoders",
+    .. [1] Miwa et al., "Statistical Test for ScanFinding Detections by Variational Auto-Encoders",
        2024.
 
     Examples

@@ -21,7 +21,7 @@ from onnx_si.inference.regions import RegionTest
 from onnx_si.search.density import Bending
 from onnx_si.search.propagation import Propagator
 from onnx_si.search.tracks import Plan
-from onnx_si.selection.detector import Detector
+from onnx_si.selection.selector import Selector
 from onnx_si.stats.noise import Noise
 
 # A model with dynamic axes stays prepared for this many image shapes.
@@ -37,14 +37,14 @@ class Setup:
     assumptions: Assumptions
     mean: np.ndarray
     noise: Noise
-    detector: Detector
+    selector: Selector
     large: bool
 
     @classmethod
     def of(cls, network: Network, layout: Layout, assumptions: Assumptions, large: bool) -> "Setup":
         mean, noise = assumptions.mean(layout), assumptions.noise(layout)
         return cls(
-            network, layout, assumptions, mean, noise, Detector(network, assumptions.options), large
+            network, layout, assumptions, mean, noise, Selector(network, assumptions.options), large
         )
 
     @cached_property
@@ -66,12 +66,12 @@ class Setup:
 
     @cached_property
     def region_test(self) -> RegionTest:
-        network, options, program = self.network, self.assumptions.options, self.detector.precise
+        network, options, program = self.network, self.assumptions.options, self.selector.precise
         budget = max(network.budget - network.reserved, network.budget // 4)
         plan = Plan(
             network=network,
             model=None if program is None else Propagator(program, budget * 3 // 4),
-            score=Propagator(self.detector.program, budget // 4),
+            score=Propagator(self.selector.program, budget // 4),
             guided=options.search != "exhaustive",
             exact=self.method[0] == "exact",
             probes=options.probes,
@@ -83,7 +83,7 @@ class Setup:
         )
         null = self.mean if options.null_value is None else options.null_value
         hypotheses = Hypotheses(Contrast.parse(options.contrast), self.layout, self.noise, null)
-        return RegionTest(plan, hypotheses, options, self.detector.rule.open_ended)
+        return RegionTest(plan, hypotheses, options, self.selector.rule.open_ended)
 
     @cached_property
     def notices(self) -> list[Notice]:

@@ -122,7 +122,7 @@ def _prepare(test: SelectiveTest, first: Read) -> None:
 
 
 def _say_time(test: SelectiveTest, image: Image) -> None:
-    run = functools.partial(test.setup(image.layout).detector.output, image.values)
+    run = functools.partial(test.setup(image.layout).selector.output, image.values)
     if (seconds := SEARCH_PASSES * timeit(run, number=1)) > LONG_SEARCH:
         seconds = min(seconds, SEARCH_PASSES * timeit(run, number=1))  # The first pass warms up.
     if seconds > LONG_SEARCH:

@@ -112,12 +112,12 @@ def _macro(data: Any, frame: int, name: str) -> Any:
 
 def _plane(data: Any, frame: int) -> np.ndarray | None:
     """A frame's affine, as (slices, rows, columns). DICOM's own axes point left, back and up."""
-    detector: Any = next(iter(data.get("DetectorInformationSequence", [])), {})
+    selector: Any = next(iter(data.get("DetectorInformationSequence", [])), {})
     turned, placed = (
         _macro(data, frame, f"Plane{name}Sequence") for name in ("Orientation", "Position")
     )
-    directions = turned.get("ImageOrientationPatient") or detector.get("ImageOrientationPatient")
-    corner = placed.get("ImagePositionPatient") or detector.get("ImagePositionPatient")
+    directions = turned.get("ImageOrientationPatient") or selector.get("ImageOrientationPatient")
+    corner = placed.get("ImagePositionPatient") or selector.get("ImagePositionPatient")
     if not (directions and corner):
         return None
     across, down = np.array(directions, float).reshape(2, 3)

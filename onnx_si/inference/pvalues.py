@@ -6,7 +6,7 @@ import math
 from onnx_si.base.errors import InputError
 from onnx_si.inference.hypothesis import Hypothesis
 from onnx_si.records.options import Options
-from onnx_si.records.results import Finding
+from onnx_si.records.results import RegionResult
 from onnx_si.search.truncation import Search
 from onnx_si.stats import inference
 from onnx_si.stats.intervals import Interval, IntervalSet
@@ -19,13 +19,13 @@ UNMOVED = 1e-8
 
 
 def tested(
-    region: Finding,
+    region: RegionResult,
     hypothesis: Hypothesis,
     truncation: IntervalSet,
     search: Search,
     log_choices: float,
     options: Options,
-) -> Finding:
+) -> RegionResult:
     """`region`, with its test. It is one of `exp(log_choices)` that could have been selected."""
     t, sd, z, null = hypothesis.statistic, hypothesis.sd, hypothesis.observed, hypothesis.line.null
     margin = ON_THE_END * (sd + abs(z))

@@ -11,7 +11,7 @@ from onnx_si.graph.network import Network
 from onnx_si.inference import pvalues
 from onnx_si.inference.hypothesis import Hypotheses, Hypothesis, Observation
 from onnx_si.records.options import Options
-from onnx_si.records.results import Finding
+from onnx_si.records.results import RegionResult
 from onnx_si.search.tracks import Plan, Progress
 from onnx_si.search.truncation import UNWIDENED, search_along
 from onnx_si.selection.choice import Choice
@@ -46,8 +46,12 @@ class RegionTest:
     open_ended: bool
 
     def __call__(
-        self, found: Finding, region: np.ndarray, selection: Selection, progress: Progress | None
-    ) -> tuple[Finding, list[Notice]]:
+        self,
+        found: RegionResult,
+        region: np.ndarray,
+        selection: Selection,
+        progress: Progress | None,
+    ) -> tuple[RegionResult, list[Notice]]:
         """`found`, which describes `region`, with its test. It may be a part of the selected
         one."""
         choice = selection.choice
@@ -69,7 +73,7 @@ class RegionTest:
 
 
 def _check_ends(
-    network: Network, found: Finding, hypothesis: Hypothesis, known: dict[float, np.ndarray]
+    network: Network, found: RegionResult, hypothesis: Hypothesis, known: dict[float, np.ndarray]
 ) -> None:
     """Hold the set's ends against the user's files. The pieces' own values may save our passes."""
     parts, line = np.array(found.intervals), hypothesis.line

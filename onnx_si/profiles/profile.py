@@ -21,7 +21,7 @@ from onnx_si.profiles.header import Header
 from onnx_si.records.options import SPECS, Options
 from onnx_si.records.settings import Settings
 from onnx_si.scan.scan import Scanner
-from onnx_si.selection.detector import rule_of
+from onnx_si.selection.selector import rule_of
 from onnx_si.stats.noise import LowRank
 from onnx_si.stats.rates import shift
 

@@ -21,7 +21,7 @@ def unlisted() -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class RegionResult:
     """The selective test of one region. `docs/reference.md` describes each attribute."""
 
     status: str
@@ -88,11 +88,11 @@ class Finding:
 
     def to_dict(self) -> dict[str, Any]:
         """The values that `--json` prints."""
-        return {key: getattr(self, key) for key in FINDING_KEYS}
+        return {key: getattr(self, key) for key in REGION_KEYS}
 
 
 @dataclass(frozen=True)
-class Anomaly:
+class ScanFinding:
     """One of a result's `findings`: a connected part of the anomaly mask.
 
     `excess` is the image's mean in `box` less the normal mean. The place is `confirmed` if the
@@ -110,7 +110,7 @@ class Anomaly:
 
 
 @dataclass(frozen=True, eq=False)
-class Record(Finding):
+class Record(RegionResult):
     """All that is printed and stored of one image. A new key goes last."""
 
     image: str | None = None
@@ -127,10 +127,10 @@ class Record(Finding):
     device: str | None = None
     seconds: float | None = None
     warnings: list[Notice] = field(default_factory=list)
-    components: list[Finding] | None = None
+    components: list[RegionResult] | None = None
     image_sha256: str | None = None
     noise_fits: bool | None = None
-    findings: list[Anomaly] | None = None
+    findings: list[ScanFinding] | None = None
     group: str | None = None
     pvalue_group: float | None = None
     place: list[list[int]] | None = None
@@ -152,9 +152,11 @@ class Record(Finding):
         kinds = row.pop("warning_codes", None) or ["uncoded"] * len(row["warnings"])
         row["warnings"] = list(map(Notice, kinds, row["warnings"]))
         if row["components"]:
-            row["components"] = [Finding(**part, settings=settings) for part in row["components"]]
+            row["components"] = [
+                RegionResult(**part, settings=settings) for part in row["components"]
+            ]
         if row.get("findings"):
-            row["findings"] = [Anomaly(**place) for place in row["findings"]]
+            row["findings"] = [ScanFinding(**place) for place in row["findings"]]
         row["settings"] = settings
         return cls(**row)
 
@@ -163,11 +165,11 @@ class Record(Finding):
         return Record.from_dict(self.to_dict())
 
 
-def _keys(kind: type[Finding]) -> list[str]:
+def _keys(kind: type[RegionResult]) -> list[str]:
     return [f.name for f in dataclasses.fields(kind) if f.metadata.get("key", True)]
 
 
-FINDING_KEYS = tuple(_keys(Finding))
+REGION_KEYS = tuple(_keys(RegionResult))
 RESULT_KEYS = tuple(dict.fromkeys(["image", "status", "warning_codes", *_keys(Record), "settings"]))
 TEXT_KEYS = {f.name for f in dataclasses.fields(Record) if f.type in (str, str | None)}
 
@@ -189,4 +191,4 @@ class Maps:
     anomaly: np.ndarray | None = None
     peak: tuple[int, ...] | None = None
     normal: np.ndarray | None = None
-    places: tuple[Anomaly, ...] = ()
+    places: tuple[ScanFinding, ...] = ()

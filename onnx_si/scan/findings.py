@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from onnx_si.base.layout import Shape, any_channel
-from onnx_si.records.results import Anomaly
+from onnx_si.records.results import ScanFinding
 from onnx_si.scan.neighbours import window_means
 from onnx_si.stats.conformal import Ranking, Standardisation
 
@@ -60,7 +60,7 @@ class Scanned:
     window: int
     mask: np.ndarray
     ranking: Ranking
-    findings: tuple[Anomaly, ...]
+    findings: tuple[ScanFinding, ...]
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Scale:
                     stronger = logs > strength.take(at)
                     reach.put(at[stronger], own.window // 2 * own.vague)
                     strength.put(at[stronger], logs[stronger])
-        mask, places = strength > critical, tuple[Anomaly, ...]()
+        mask, places = strength > critical, tuple[ScanFinding, ...]()
         if mask.any():
             from scipy import ndimage
 
@@ -125,8 +125,8 @@ def _bounded(values: np.ndarray, plain: float) -> np.ndarray:
 
 
 def _pointed(
-    place: Anomaly, labels: np.ndarray, reach: np.ndarray, guide: np.ndarray | None
-) -> Anomaly:
+    place: ScanFinding, labels: np.ndarray, reach: np.ndarray, guide: np.ndarray | None
+) -> ScanFinding:
     """A vague peak moves to a pixel of its own finding in its window where `guide` is far
     larger."""
     if guide is None or not (half := int(reach[tuple(place.peak)])):
@@ -178,7 +178,7 @@ def _places(
     ranking: Ranking,
     excess: Excess,
     alpha: float,
-) -> tuple[Anomaly, ...]:
+) -> tuple[ScanFinding, ...]:
     """The findings, the strongest first. `parts` numbers them over all channels, and `labels` in
     the channels where they pass."""
     sizes, peaks = np.bincount(labels[labels > 0])[1:], _leaders(labels, strength)
@@ -197,7 +197,9 @@ def _places(
         low, high = (mean - margin, mean + margin) if math.isfinite(margin) else (None, None)
         peak = list(map(int, np.unravel_index(peaks[k], labels.shape)))
         pvalue, box = ranking.pvalue(float(strength.take(peaks[k]))), [[channel, channel], *box]
-        found.append(Anomaly(pvalue, peak, int(sizes[k]), box, mean, low, high, abs(mean) > margin))
+        found.append(
+            ScanFinding(pvalue, peak, int(sizes[k]), box, mean, low, high, abs(mean) > margin)
+        )
     return tuple(found)
 
 

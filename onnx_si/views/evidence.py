@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from onnx_si.base.words import counted
-from onnx_si.records.results import Anomaly, Maps, Record
+from onnx_si.records.results import Maps, Record, ScanFinding
 from onnx_si.stats.inference import Law, conditional_law, log_density
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.line import REACH
@@ -55,7 +55,7 @@ def _among_normal(own: float, normal: np.ndarray) -> Plot:
     )
 
 
-def _sizes(found: list[Anomaly], alpha: float) -> Plot:
+def _sizes(found: list[ScanFinding], alpha: float) -> Plot:
     ends, marks = np.array([[place.excess_low, place.excess_high] for place in found], float), []
     for confirmed, label, colour in (True, "confirmed", ANOMALY), (False, "unconfirmed", NEUTRAL):
         own = [i for i, place in enumerate(found) if place.confirmed == confirmed]

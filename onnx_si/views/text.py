@@ -6,7 +6,7 @@ from typing import Any
 
 from onnx_si.base.words import counted, one_line, slices
 from onnx_si.records.options import SPECS, Options
-from onnx_si.records.results import Anomaly, Finding, Record
+from onnx_si.records.results import Record, RegionResult, ScanFinding
 from onnx_si.records.settings import Settings
 
 MOST_FINDINGS = 5
@@ -31,7 +31,7 @@ def from_log10(logarithm: float) -> str:
     return f"{10 ** (logarithm - exponent):.3g}e{exponent}"
 
 
-def region_verdict(found: Finding, leads: bool = True) -> str:
+def region_verdict(found: RegionResult, leads: bool = True) -> str:
     """Beside a conformal verdict it does not lead, and only says what it shows of the region."""
     if found.status == "detected":
         return "detected, and not tested"
@@ -59,7 +59,7 @@ def group_verdict(pvalue: float | None, alpha: float) -> str:
     return f"{'anomalous' if pvalue <= alpha else 'not anomalous'} as a whole, p = {pvalue:.3g}"
 
 
-def interval(found: Finding) -> str:
+def interval(found: RegionResult) -> str:
     low, high = found.ci_low, found.ci_high
     return f"{-math.inf if low is None else low:.4g} to {math.inf if high is None else high:.4g}"
 
@@ -81,7 +81,7 @@ def brief(record: Record) -> str:
     return "\n".join([line, *fields(_components(record))])
 
 
-def _extent(found: Finding) -> str | None:
+def _extent(found: RegionResult) -> str | None:
     return (
         found.bounds and f"{counted(found.region_size or 0, 'pixel')} within {slices(found.bounds)}"
     ) or None
@@ -100,7 +100,7 @@ def fields(values: Mapping[str, Any]) -> list[str]:
     return [f"  {name:<14}{one_line(value, 2000)}" for name, value in values.items() if value]
 
 
-def finding(place: Anomaly, alpha: float) -> str:
+def finding(place: ScanFinding, alpha: float) -> str:
     size = f"{slices(place.box)} is {place.excess:+.3g} from normal"
     if place.excess_low is not None:
         size += (
@@ -129,7 +129,7 @@ def detailed(record: Record) -> str:
     return "\n".join([head, *fields(shown | _components(record)), *settings(record.settings)])
 
 
-def _of_findings(found: list[Anomaly], alpha: float) -> dict[str, Any]:
+def _of_findings(found: list[ScanFinding], alpha: float) -> dict[str, Any]:
     listed, more = found[:MOST_FINDINGS], len(found) - MOST_FINDINGS
     shown: dict[str, Any] = {f"finding {i}": finding(p, alpha) for i, p in enumerate(listed, 1)}
     shown["and"] = more > 0 and f"{more:,} more, which --json and --csv list"

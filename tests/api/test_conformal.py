@@ -36,7 +36,7 @@ def plain(count, seed, shape=(12, 16)):
 
 def scanned(fitter, profile, images, alpha=0.05):
     """Without preparing the model again for each profile."""
-    output = fitter.setup(fitter.typical_layout()).detector.output
+    output = fitter.setup(fitter.typical_layout()).selector.output
     return [profile.scan(x[None], output(x), None, "both", alpha) for x in images]
 
 

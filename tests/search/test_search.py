@@ -28,7 +28,7 @@ def images(count):
 def search_for(test, image):
     read = test.reader.one(image)
     setup = test.setup(read.layout)
-    seen = select(setup, read, setup.detector(read.values, read.eligible), "0")
+    seen = select(setup, read, setup.selector(read.values, read.eligible), "0")
     choice, tester = seen.choice, setup.region_test
     hypothesis = tester.hypotheses.about(
         seen.observation, choice.region, seen.others, seen.eligible

@@ -36,7 +36,7 @@ class Detection:
     choice: Choice
 
 
-class Detector:
+class Selector:
     def __init__(self, network: Network, options: Options) -> None:
         self.network, self.rule, self.absolute = network, rule_of(options), is_absolute(options)
         filters = self.rule.filters(len(network.grid) - 1)
