@@ -3,11 +3,12 @@
 import functools
 import time
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from onnx_si.api.ranking import Verdict, rank
 from onnx_si.api.result import Result
 from onnx_si.api.setup import Setup
 from onnx_si.base.errors import InputError, VerificationError
@@ -17,9 +18,9 @@ from onnx_si.files.images import Image
 from onnx_si.inference.hypothesis import Observation
 from onnx_si.inference.preparing import better, wrong_preparation
 from onnx_si.inference.regions import Selection
-from onnx_si.records.results import Maps, RegionResult
+from onnx_si.records.options import Options
+from onnx_si.records.results import Deferred, Maps, RegionResult, ScanFinding, VerdictMaps
 from onnx_si.records.settings import Settings
-from onnx_si.scan.findings import Scanned
 from onnx_si.search.tracks import Progress
 from onnx_si.selection.selector import Detection
 from onnx_si.stats.contrasts import components
@@ -34,12 +35,21 @@ FURTHER_MASK = Notice(
     "the mask hides pixels that the profile's images showed: they are filled in, so the conformal "
     "p-value's level is approximate; for an exact one, give `fit` the same --mask",
 )
-NOT_GAUSSIAN = Notice(
+NOISE_MISFIT = Notice(
     "not_gaussian",
-    "the normal images' noise is not Gaussian: the selective p-value and its interval are not "
-    "valid, and give no verdict; read the conformal p-value and the findings, and save the time "
-    "with --search none",
+    "the fitted noise model does not fit the normal images: the selective p-value and its interval "
+    "are not valid, and give no verdict; read the model's p-value for the region, and save the "
+    "time with --search none",
 )
+
+
+@dataclass(frozen=True)
+class Inferred:
+    """What is known of the `whole` region, and with `--per-component` of each of its `parts`."""
+
+    whole: RegionResult
+    parts: list[RegionResult] | None = None
+    notices: tuple[Notice, ...] = ()
 
 
 def analyse(
@@ -57,64 +67,44 @@ def analyse(
 def _steps(
     setup: Setup, image: Image, settings: Settings, search: bool, progress: Progress | None
 ) -> Result:
-    start, sha256 = time.perf_counter(), digest(image.values)
+    start = time.perf_counter()
+    sha256 = digest(image.values)
     detection = setup.selector(image.values, image.eligible)
-    scanned = rank(setup, image, detection)
+    ranks = rank(setup, image, detection)
     selection = select(setup, image, detection, sha256)
     notices = [*image.warnings, *_notices(setup, image, detection, selection, sha256)]
-    found, parts = _described(image, selection, selection.choice.region, settings), None
     if search:
-        found, parts, more = infer(setup, image, selection, settings, progress)
-        notices += more
-    choice, (method, reason) = selection.choice, setup.method
-    where = (
-        (scanned.mask, scanned.peak, scanned.ranking.statistics, scanned.findings)
-        if scanned
-        else ()
-    )
+        inferred = infer(setup, image, selection, settings, progress)
+    else:
+        inferred = Inferred(_described(image, selection, selection.choice.region, settings))
+    method, reason = setup.method
     return Result(
-        **vars(found),
-        **_conformal_keys(image, scanned, settings.options.alpha),
+        **vars(inferred.whole),
+        **_verdict_keys(image, ranks.verdict, settings.options),
+        pvalue_model=ranks.pvalue_model,
         image=image.name,
         image_sha256=sha256,
-        max_score=choice.max_score,
-        components=parts,
+        max_score=selection.choice.max_score,
+        components=inferred.parts,
         noise_fits=setup.assumptions.noise_fits,
         method=method,
         method_reason=reason,
         search=settings.options.search,
         device=setup.network.device.name,
-        warnings=notices,
-        maps=Maps(
-            image.frame,
-            image.values,
-            selection.output,
-            choice.score,
-            choice.region,
-            image.eligible,
-            *where,
-        ),
+        warnings=[*notices, *inferred.notices],
+        maps=_maps(image, selection, ranks.verdict, settings.options.alpha),
+        origin=image.origin,
         place=image.origin.place,
         seconds=time.perf_counter() - start,
     )
 
 
-def rank(setup: Setup, image: Image, detection: Detection) -> Scanned | None:
-    """The image among the profile's normal ones. The model does not see what a mask hides."""
-    options, profile = setup.assumptions.options, setup.assumptions.profile
-    scan, mask = profile and profile.scan, image.mask.values if image.mask else None
-    if not scan or scan.is_map != (options.score == "output") or (scan.own_masks and mask is None):
-        return None
-    shown = scan.hidden(image.values, mask)
-    output = detection.output if shown is image.values else setup.selector.output(shown)
-    return scan(shown, output, mask, options.direction, options.alpha)
-
-
 def select(setup: Setup, image: Image, detection: Detection, sha256: str) -> Selection:
     """With `--randomize`, on the image plus noise that follows from the seed and the image."""
-    options, reference = setup.assumptions.options, image.reference
-    seed, other = [options.seed or 0, int(sha256, 16)], reference.values if reference else None
-    observation = Observation.of(image.values, other, setup.noise, options.randomize or 0, seed)
+    options = setup.assumptions.options
+    seed = [options.seed or 0, int(sha256, 16)]
+    reference = image.reference.values if image.reference else None
+    observation = Observation.of(image.values, reference, setup.noise, options.randomize or 0, seed)
     if options.randomize:
         detection = setup.selector(observation.seen, image.eligible)
     return Selection(observation, detection.output, detection.choice, image.eligible)
@@ -122,17 +112,17 @@ def select(setup: Setup, image: Image, detection: Detection, sha256: str) -> Sel
 
 def infer(
     setup: Setup, image: Image, selection: Selection, settings: Settings, progress: Progress | None
-) -> tuple[RegionResult, list[RegionResult] | None, list[Notice]]:
+) -> Inferred:
     """Search and test the region, and with `--per-component` each of its parts."""
-    notices: dict[Notice, None] = {}
+    notices: list[Notice] = []
 
     def tested(region: np.ndarray) -> RegionResult:
         found = _described(image, selection, region, settings)
         if found.region_size:
-            found, more = setup.region_test(found, region, selection, progress)
-            notices.update(dict.fromkeys(more))
+            found, of_search = setup.region_test(found, region, selection, progress)
+            notices.extend(of_search)
         if found.status == "tested" and setup.assumptions.noise_fits is False:
-            notices[NOT_GAUSSIAN] = None
+            notices.append(NOISE_MISFIT)
             return replace(found, significant=None, interval_agrees=None)
         return found
 
@@ -143,62 +133,107 @@ def infer(
             return RegionResult("error", str(error), settings=settings)
 
     setup.network.check(selection.observation.seen.reshape(1, -1), selection.output.reshape(1, -1))
-    whole, parts = tested(selection.choice.region), None
+    whole = tested(selection.choice.region)
+    parts = None
     if settings.options.per_component:
         parts = [part_tested(part) for part in components(selection.choice.region)]
-    return whole, parts, list(notices)
+    return Inferred(whole, parts, tuple(dict.fromkeys(notices)))
 
 
 def _described(
     image: Image, selection: Selection, region: np.ndarray, settings: Settings
 ) -> RegionResult:
     """`region` is the selected one, or a part of it."""
-    shown, size = image.frame.restore(region), int(np.count_nonzero(region))
+    shown = image.frame.restore(region)
+    size = int(np.count_nonzero(region))
     if size:
         bounds = image.frame.box([(int(at.min()), int(at.max())) for at in np.nonzero(region)])
         return RegionResult("detected", None, shown, size, bounds, settings=settings)
-    message, most = "the mask leaves no pixel", selection.choice.max_score
-    if most is not None:
-        threshold = settings.options.threshold
-        message = f"no pixel's score reaches the threshold {threshold:g}; the largest is {most:.4g}"
+    largest = selection.choice.max_score
+    if largest is None:
+        message = "the mask leaves no pixel"
+    else:
+        message = (
+            f"no pixel's score reaches the threshold {settings.options.threshold:g}; the largest "
+            f"is {largest:.4g}"
+        )
     return RegionResult("no_region", message, shown, 0, settings=settings)
 
 
-def _conformal_keys(image: Image, scanned: Scanned | None, alpha: float) -> dict[str, Any]:
-    if scanned is None:
+def _verdict_keys(image: Image, verdict: Verdict | None, options: Options) -> dict[str, Any]:
+    if verdict is None:
         return {}
-    frame = image.frame
-    findings = [
-        replace(p, peak=frame.index(p.peak), box=frame.box(p.box), size=frame.pixels(p.size))
-        for p in scanned.findings
-    ]
     return {
-        "pvalue_conformal": scanned.pvalue,
-        "anomalous": scanned.pvalue <= alpha,
-        "anomaly_peak": frame.index(scanned.peak),
-        "anomaly_window": scanned.window,
-        "anomaly_statistic": scanned.statistic,
-        "normal_images": len(scanned.ranking.statistics),
-        "findings": findings,
+        "pvalue_conformal": verdict.pvalue,
+        "anomalous": verdict.ranking.flags(verdict.pvalue, options.alpha),
+        "anomaly_peak": image.frame.index(verdict.peak),
+        "anomaly_window": verdict.window,
+        "anomaly_statistic": verdict.statistic,
+        "normal_images": len(verdict.ranking.statistics),
+        "findings": [as_stored(finding, image, options) for finding in verdict.findings],
     }
+
+
+def as_stored(finding: ScanFinding, image: Image, options: Options) -> ScanFinding:
+    """A finding on the model's pixels and scale, on those of the array that was given."""
+    deviations = options.std or [1.0]
+    channel = finding.box[0][0]
+    unit = deviations[channel % len(deviations)] / image.scaling.scale
+    low = high = None
+    if finding.excess_low is not None and finding.excess_high is not None:
+        low, high = sorted((unit * finding.excess_low, unit * finding.excess_high))
+    return replace(
+        finding,
+        peak=image.frame.index(finding.peak),
+        box=image.frame.box(finding.box),
+        size=image.frame.pixels(finding.size),
+        excess=unit * finding.excess,
+        excess_low=low,
+        excess_high=high,
+    )
+
+
+def _maps(image: Image, selection: Selection, verdict: Verdict | None, alpha: float) -> Maps:
+    choice = selection.choice
+    maps = Maps(
+        image.frame, image.values, selection.output, choice.score, choice.region, image.eligible
+    )
+    if verdict is None:
+        return maps
+    of_verdict = VerdictMaps(
+        mask=verdict.mask,
+        peak=verdict.peak,
+        places=verdict.findings,
+        heat=Deferred(verdict.heat),
+        critical=verdict.ranking.critical(alpha),
+        normal=verdict.ranking.statistics,
+    )
+    return replace(maps, verdict=of_verdict)
 
 
 def _notices(
     setup: Setup, image: Image, detection: Detection, selection: Selection, sha256: str
 ) -> Iterator[Notice]:
-    options, profile = setup.assumptions.options, setup.assumptions.profile
+    options = setup.assumptions.options
     if options.score != "output":
         # Trying other preparations takes a dozen passes, which of a large model is left to `fit`.
         advice = functools.partial(better, [image], options, setup.selector.output)
         yield from wrong_preparation(
-            image, detection.output, (lambda: None) if setup.large else advice
+            image, detection.output, None if setup.large else advice, options
         )
     yield from setup.notices
     yield from setup.diagnostics.of_scale(image, sha256)
     if options.search != "none":
         yield from setup.diagnostics.of_noise(image, detection.output, selection.others)
-    if scan := profile and profile.scan:
-        if scan.own_masks:
-            yield from [NO_OWN_MASK] * (image.mask is None)
-        elif image.mask and not image.eligible.all(where=True if scan.mask is None else scan.mask):
-            yield FURTHER_MASK
+    yield from _of_mask(setup, image)
+
+
+def _of_mask(setup: Setup, image: Image) -> Iterator[Notice]:
+    scan = setup.assumptions.scan
+    if scan is None:
+        return
+    if scan.own_masks:
+        if image.mask is None:
+            yield NO_OWN_MASK
+    elif image.mask and not image.eligible.all(where=True if scan.mask is None else scan.mask):
+        yield FURTHER_MASK

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from onnx_si.api.grouping import group_pvalue
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.api.tally import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, Trial, given
 from onnx_si.base.errors import InputError
@@ -14,16 +16,58 @@ from onnx_si.base.words import counted
 from onnx_si.files.groups import Groups, blocks, numbered
 from onnx_si.files.listing import Entry, ImageSource, Sources
 from onnx_si.graph.load import ModelSource
+from onnx_si.inference.assumptions import Assumptions
 from onnx_si.records.rates import Evaluation, FolderRates, GroupRates, Performance
-from onnx_si.stats.conformal import Ranking
 from onnx_si.stats.rates import Rate, rate, rejections, too_many
 
 # Each method, and what of it must lie on the true anomaly.
-PLACES = {"conformal": "peak", "selective": "region", "naive": "region", "score": "score"}
+PLACES = {
+    "conformal": "peak",
+    "selective": "region",
+    "naive": "region",
+    "model": "score",
+    "score": "score",
+}
 
 # Nothing limits a test that finds the first share of the anomalies. A model whose score finds less
 # than the second leaves little for any test to lose.
-ENOUGH, SOME = 0.8, 0.25
+ENOUGH = 0.8
+SOME = 0.25
+
+
+@dataclass(frozen=True)
+class Tested:
+    """The `trials` of one kind of image that could be tested, and their groups' `labels`."""
+
+    trials: list[Trial]
+    labels: list[object] | None
+
+    @classmethod
+    def of(cls, trials: list[Trial], groups: Groups | None, by_name: bool = False) -> "Tested":
+        """With `by_name`, the groups need not cover the images."""
+        origins = [trial.origin for trial in trials]
+        every: Sequence[object] | None
+        try:
+            every = groups.of(origins, by_name) if groups else blocks(origins)
+        except InputError:
+            if not by_name:
+                raise
+            every = None
+        kept = [i for i, trial in enumerate(trials) if not trial.error]
+        return cls([trials[i] for i in kept], [every[i] for i in kept] if every else None)
+
+    @property
+    def groups(self) -> np.ndarray | None:
+        return None if self.labels is None else numbered(self.labels)
+
+    def pvalues(self, method: str) -> np.ndarray:
+        """With 1 for an image that `method` did not test."""
+        return np.array([trial.pvalues.get(method, 1.0) for trial in self.trials])
+
+    def values(self, name: str) -> np.ndarray:
+        """An attribute of each trial. One that lacks it is as low as can be."""
+        found = [getattr(trial, name) for trial in self.trials]
+        return np.array([-np.inf if value is None else value for value in found])
 
 
 def evaluate(
@@ -71,62 +115,56 @@ def evaluate(
     1.0
     """
     test = SelectiveTest.of(model, options)
-    labels, others = (None if g is None else Groups(g) for g in (groups, anomalous_groups))
-    reader, known = (
-        test.reader.with_companions(anomalous_mask, None, truth),
-        list(test.reader.listing(normal)),
-    )
-    others_listed, notices = _without(list(reader.listing(anomalous)), known)
-    tally, kinds = Tally(), list[list[Trial]]()
-    for done, images in enumerate([test.reader.many(known), reader.many(others_listed)]):
-        kinds.append([])
+    labels = None if groups is None else Groups(groups)
+    anomalous_labels = labels if anomalous_groups is None else Groups(anomalous_groups)
+    reader = test.reader.with_companions(anomalous_mask, None, truth)
+    normal_entries = list(test.reader.listing(normal))
+    anomalous_entries, notices = _without(list(reader.listing(anomalous)), normal_entries)
+    tally = Tally()
+    kinds: list[list[Trial]] = [[], []]
+    for done, images in enumerate(
+        [test.reader.many(normal_entries), reader.many(anomalous_entries)]
+    ):
         for trial in tally.run(test, images):
-            kinds[-1].append(trial)
+            kinds[done].append(trial)
             if progress:
                 progress((done + trial.origin.share) / 2)
-    healthy, flawed = ([trial for trial in kind if not trial.error] for kind in kinds)
-    if not (healthy and flawed):
-        why = f": {tally.errors[0]}" if tally.errors else ""
-        raise InputError(f"no {'anomalous' if healthy else 'normal'} image could be tested{why}")
-    group = _groups(labels, kinds[0])
-    other = _groups(others, kinds[1]) if others else _groups(labels, kinds[1], by_name=True)
-    alpha, ranking = test.options.alpha, test.ranking if tally.counts["conformal"] else None
-    names = [
-        *["conformal"] * bool(ranking),
-        *("selective", "naive") * (test.options.search != "none"),
-    ]
-    pvalues = {
-        name: [np.array([t.pvalues.get(name, 1.0) for t in kind]) for kind in (healthy, flawed)]
-        for name in names
+    for name, trials in zip(("normal", "anomalous"), kinds):
+        if all(trial.error for trial in trials):
+            why = f": {tally.errors[0]}" if tally.errors else ""
+            raise InputError(f"no {name} image could be tested{why}")
+    healthy = Tested.of(kinds[0], labels)
+    flawed = Tested.of(kinds[1], anomalous_labels, by_name=anomalous_groups is None)
+    alpha = test.options.alpha
+    tests = [name for name in ("conformal", "model") if tally.counts[name]]
+    if test.options.search != "none":
+        tests += ["selective", "naive"]
+    pvalues = {name: (healthy.pvalues(name), flawed.pvalues(name)) for name in tests}
+    pvalues["score"] = _cut(healthy.values("max_score"), flawed.values("max_score"))
+    if test.options.score != "output":
+        errors = healthy.values("squared_error"), flawed.values("squared_error")
+        pvalues["squared_error"] = _cut(*errors)
+    methods = {
+        name: _performance(name, *values, healthy, flawed, alpha, truth is not None)
+        for name, values in pvalues.items()
     }
-    pvalues["score"], auroc = _of_score(healthy, flawed)
-    methods, invalid = {}, {"selective"} if test.assumptions.noise_fits is False else set()
-    for name, (null, found) in pvalues.items():
-        hits = np.array([trial.hits.get(PLACES[name], False) for trial in flawed])
-        tested, own = (null.tolist(), group) if name == "score" else given(healthy, group, name)
-        methods[name] = Performance(
-            false_alarms=rate(null, alpha, group),
-            false_rejections=rate(np.array(tested), alpha, own) if tested else None,
-            detections=rate(found, alpha, other),
-            located=None if truth is None else rate(np.where(hits, found, 1.0), alpha, other),
-        )
-        among = len(ranking.sizes) if ranking and name == "conformal" else None
-        invalid |= {name} if tested and too_many(rejections(tested, alpha, own, among)) else set()
-    limit, verdict = _verdict(methods, invalid, test.assumptions.noise_fits)
+    limit, verdict = _verdict(methods, _invalid(test, healthy), test.assumptions)
     notices += [*test.warnings, *(n for n in tally.notices.summary() if n.code != "not_gaussian")]
     if test.profile:
-        notices += test.profile.unlike([t.pvalues.get("conformal") for t in healthy], group)
+        ranks = [trial.pvalues.get("conformal") for trial in healthy.trials]
+        notices += test.profile.unlike(ranks, healthy.groups)
     by_group = None
-    if ranking and labels and (alarms := _of_groups(ranking, healthy, group, alpha)):
-        by_group = GroupRates(
-            false_alarms=alarms, detections=_of_groups(ranking, flawed, other, alpha)
-        )
+    if labels and (alarms := _of_groups(test.assumptions, healthy)):
+        by_group = GroupRates(false_alarms=alarms, detections=_of_groups(test.assumptions, flawed))
+    folders = []
+    if tests:
+        folders = _by_folder([healthy.trials, flawed.trials], tests[0], alpha, truth is not None)
     return Evaluation(
-        normal=len(healthy),
-        anomalous=len(flawed),
+        normal=len(healthy.trials),
+        anomalous=len(flawed.trials),
         alpha=alpha,
         methods=methods,
-        auroc=auroc,
+        auroc=_auroc(healthy.values("max_score"), flawed.values("max_score")),
         limit=limit,
         verdict=verdict,
         errors=tally.errors,
@@ -136,7 +174,8 @@ def evaluate(
             n: {"normal": a.tolist(), "anomalous": b.tolist()} for n, (a, b) in pvalues.items()
         },
         groups=by_group,
-        folders=_by_folder([healthy, flawed], names[0], alpha, truth is not None) if names else [],
+        folders=folders,
+        dice=_dice(flawed.trials),
     )
 
 
@@ -144,23 +183,58 @@ def _without(anomalous: list[Entry], normal: list[Entry]) -> tuple[list[Entry], 
     """A data set's folder of test images holds the good ones too."""
     known = {os.path.realpath(entry.name) for entry in normal if entry.array is None}
     kept = [e for e in anomalous if e.array is not None or os.path.realpath(e.name) not in known]
+    if len(kept) == len(anomalous):
+        return kept, []
     text = (
         "files given as normal are left out of the anomalous ones: "
         f"{len(anomalous) - len(kept):,} of them"
     )
-    return kept, [Notice("normal_left_out", text)] * (len(kept) < len(anomalous))
+    return kept, [Notice("normal_left_out", text)]
 
 
-def _groups(labels: Groups | None, trials: list[Trial], by_name: bool = False) -> np.ndarray | None:
-    """Of the images that could be tested. With `by_name`, the labels need not cover them."""
-    origins = [trial.origin for trial in trials]
-    try:
-        every = labels.of(origins, by_name) if labels else blocks(origins)
-    except InputError:
-        if not by_name:
-            raise
-        return None
-    return numbered([label for label, t in zip(every, trials) if not t.error]) if every else None
+def _performance(
+    name: str,
+    null: np.ndarray,
+    found: np.ndarray,
+    healthy: Tested,
+    flawed: Tested,
+    alpha: float,
+    placed: bool,
+) -> Performance:
+    """`null` and `found` are the method's p-values on the `healthy` and the `flawed` images."""
+    tested, groups = given(healthy.trials, healthy.groups, name)
+    if name in ("score", "squared_error"):
+        tested = null.tolist()
+        groups = healthy.groups
+    located = None
+    if placed and name in PLACES:
+        hits = [trial.hits.get(PLACES[name], False) for trial in flawed.trials]
+        located = rate(np.where(hits, found, 1.0), alpha, flawed.groups)
+    return Performance(
+        false_alarms=rate(null, alpha, healthy.groups),
+        false_rejections=rate(np.array(tested), alpha, groups) if tested else None,
+        detections=rate(found, alpha, flawed.groups),
+        located=located,
+    )
+
+
+def _invalid(test: SelectiveTest, healthy: Tested) -> set[str]:
+    """The p-values that must not be reported."""
+    invalid = {"selective"} if test.assumptions.noise_fits is False else set()
+    ranked = len(test.ranking.sizes) if test.ranking else None
+    for name, among in ("conformal", ranked), ("selective", None):
+        tested, groups = given(healthy.trials, healthy.groups, name)
+        if tested and too_many(rejections(tested, test.options.alpha, groups, among)):
+            invalid.add(name)
+    return invalid
+
+
+def _dice(trials: list[Trial]) -> dict[str, float]:
+    overlaps = {
+        name: [trial.dice[name] for trial in trials if name in trial.dice]
+        for name in ("findings", "region")
+    }
+    return {name: float(np.mean(values)) for name, values in overlaps.items() if values}
 
 
 def _by_folder(
@@ -187,70 +261,74 @@ def _by_folder(
     return rows if len(rows) > len({row["anomalous"] for row in rows}) else []
 
 
-def _of_groups(
-    ranking: Ranking, trials: list[Trial], groups: np.ndarray | None, alpha: float
-) -> Rate | None:
-    statistics: dict[int, list[float]] = {}
-    for group, trial in zip(() if groups is None else groups, trials):
+def _of_groups(assumptions: Assumptions, tested: Tested) -> Rate | None:
+    statistics: dict[str, list[float]] = {}
+    for label, trial in zip(tested.labels or (), tested.trials):
         if trial.statistic is not None:
-            statistics.setdefault(group, []).append(trial.statistic)
-    return (
-        rate(np.array([*map(ranking.of_group, statistics.values())]), alpha) if statistics else None
-    )
+            statistics.setdefault(str(label), []).append(trial.statistic)
+    pvalues = [group_pvalue(assumptions, label, values) for label, values in statistics.items()]
+    return rate(np.array(pvalues), assumptions.options.alpha) if pvalues else None
 
 
-def _of_score(normal: list[Trial], anomalous: list[Trial]) -> tuple[list[np.ndarray], float]:
-    """The share of the normal images that score as high as each image, and the area under ROC."""
-    null, found = (
-        np.array([-np.inf if t.max_score is None else t.max_score for t in kind])
-        for kind in (normal, anomalous)
-    )
-    ordered = np.sort(null)
-    below = [ordered.searchsorted(found, side).mean() / len(null) for side in ("left", "right")]
-    return [1 - ordered.searchsorted(v) / len(null) for v in (null, found)], float(np.mean(below))
+def _cut(normal: np.ndarray, anomalous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For the values of each kind, the share of the normal ones that are as high."""
+    ordered = np.sort(normal)
+    count = len(normal)
+    return 1 - ordered.searchsorted(normal) / count, 1 - ordered.searchsorted(anomalous) / count
+
+
+def _auroc(normal: np.ndarray, anomalous: np.ndarray) -> float:
+    ordered = np.sort(normal)
+    below = [ordered.searchsorted(anomalous, side).mean() for side in ("left", "right")]
+    return float(np.mean(below)) / len(normal)
 
 
 def _verdict(
-    methods: dict[str, Performance], invalid: set[str], noise_fits: bool | None
+    methods: dict[str, Performance], invalid: set[str], assumptions: Assumptions
 ) -> tuple[str | None, str]:
     """What limits detection, and a line on that after one on each p-value."""
-    score, words = methods["score"]["detections"], []
-    tests = {name: methods[name] for name in ("conformal", "selective") if name in methods}
-    valid: dict[str, Rate] = {
-        name: m["detections"] for name, m in tests.items() if name not in invalid
-    }
-    for name, method in tests.items():
-        alarms, noun = method["false_rejections"], "image" if name == "conformal" else "region"
+    lines = []
+    valid: dict[str, Rate] = {}
+    for name, noun in ("conformal", "image"), ("selective", "region"):
+        if name not in methods:
+            continue
         wrong = f"none of the normal images has a {noun}"
-        if alarms:
+        if alarms := methods[name]["false_rejections"]:
             wrong = f"it flags {alarms['count']:,} of {counted(alarms['of'], f'normal {noun}')}"
             wrong += f" ({alarms['rate']:.1%})"
-        if name in valid:
-            words.append(
+        if name not in invalid:
+            valid[name] = methods[name]["detections"]
+            lines.append(
                 f"The {name} p-value finds {valid[name]['rate']:.0%} of the anomalies; {wrong}."
             )
-        elif name == "selective" and noise_fits is False:
-            words.append(DOES_NOT_APPLY)
+        elif name == "selective" and assumptions.noise_fits is False:
+            lines.append(DOES_NOT_APPLY)
         else:
-            words.append(
+            lines.append(
                 f"The {name} p-value fails: {wrong}, which is too many, so do not report it."
             )
-    limit, why = _limit(valid, score, "conformal" in methods)
-    return limit, "\n".join([*words, why])
+    ranked = "conformal" in methods
+    score = methods.get("model", methods["score"])["detections"]
+    limit, why = _limit(valid, score, ranked)
+    if ranked and limit != "profile" and assumptions.options.scan == "all":
+        why += (
+            " Credit the model with that share only: the scan finds much of its own without any "
+            "model."
+        )
+    return limit, "\n".join([*lines, why])
 
 
 def _limit(valid: dict[str, Rate], score: Rate, ranked: bool) -> tuple[str | None, str]:
+    """`valid` has what each valid p-value finds, and `score` what the model's own score does."""
     if ranked and "conformal" not in valid:
         return "profile", f"The profile is the limit. {NOT_LIKE_THE_PROFILE}"
-    alone = f"the model's score alone, cut at the same level, finds {score['rate']:.0%}"
+    alone = f"At the same level, the model's own score finds {score['rate']:.0%}."
     if max((found["rate"] for found in valid.values()), default=0.0) >= ENOUGH:
-        return None, f"Neither the test nor the model is much of a limit; {alone}."
+        return None, f"The test is not much of a limit. {alone}"
     if not valid or score["rate"] > max(SOME, *(found["high"] for found in valid.values())):
-        advice = (
-            "try `fit` with more normal images, --direction or --windows"
-            if ranked
-            else "fit a profile with `onnx-si fit`, for the conformal p-value"
-        )
-        return "test", f"The test is the limit: {alone}; {advice}."
+        advice = "fit a profile with `onnx-si fit`, for the conformal p-value"
+        if ranked:
+            advice = "try --scan model, or `fit` with more normal images, --direction or --windows"
+        return "test", f"The test is the limit: {advice}. {alone}"
     advice = "the anomalies hardly stand out from its errors on normal images"
-    return "model", f"The model is the limit: {alone}, so {advice}."
+    return "model", f"The model is the limit: {advice}. {alone}"

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 from onnx_si.base.errors import OptionError
 from onnx_si.base.notices import Notice
+from onnx_si.inference.assumptions import Assumptions
 from onnx_si.records.results import Record
-from onnx_si.stats.conformal import Ranking
 
 Row = TypeVar("Row", bound=Record)
 
@@ -16,16 +16,27 @@ Row = TypeVar("Row", bound=Record)
 UNLIKELY = 0.005
 
 
+def group_pvalue(assumptions: Assumptions, label: str, statistics: list[float]) -> float | None:
+    """Of the group `label`, whose ranked images have these `statistics`."""
+    if not (statistics and assumptions.profile and assumptions.ranking):
+        return None
+    seed = assumptions.profile.group_seed(label, assumptions.options)
+    return assumptions.ranking.of_group(statistics, seed)
+
+
 class Grouping(Generic[Row]):
     """Takes the records of images with these `labels`, in order, and holds each until its group
     is complete. `pvalues` has those of the complete groups."""
 
-    def __init__(self, labels: Sequence[str], ranking: Ranking | None) -> None:
-        if ranking is None:
+    def __init__(self, labels: Sequence[str], assumptions: Assumptions) -> None:
+        if assumptions.ranking is None:
             raise OptionError(
                 "--groups gives a conformal p-value, so it needs a --profile from `fit`"
             )
-        self.ranking, self.labels, self.missing = ranking, iter(labels), Counter(labels)
+        self.assumptions = assumptions
+        self.ranking = assumptions.ranking
+        self.labels = iter(labels)
+        self.missing = Counter(labels)
         self.statistics: dict[str, list[float]] = {label: [] for label in self.missing}
         self.pvalues: dict[str | None, float | None] = {}
         self.waiting: deque[Row] = deque()
@@ -37,11 +48,11 @@ class Grouping(Generic[Row]):
         An image that could not be ranked is left out of its group.
         """
         label = next(self.labels)
-        own = self.statistics[label]
-        own += [] if record.anomaly_statistic is None else [record.anomaly_statistic]
+        if record.anomaly_statistic is not None:
+            self.statistics[label].append(record.anomaly_statistic)
         self.missing[label] -= 1
         if not self.missing[label]:
-            self.pvalues[label] = self.ranking.of_group(own) if own else None
+            self.pvalues[label] = group_pvalue(self.assumptions, label, self.statistics[label])
         self.waiting.append(replace(record, group=label, pvalue_group=None))
         return self.waiting[-1], list(self._complete())
 
@@ -51,13 +62,15 @@ class Grouping(Generic[Row]):
             yield replace(record, pvalue_group=self.pvalues[record.group])
 
     def _of_sizes(self) -> Iterator[Notice]:
-        normal, sizes = self.ranking.sizes, list(self.missing.values())
-        most, ranked = int(normal.max()), [n for n in sizes if n <= normal.max()]
+        normal = self.ranking.sizes
+        sizes = list(self.missing.values())
+        most = int(normal.max())
+        ranked = [size for size in sizes if size <= most]
         if larger := len(sizes) - len(ranked):
             yield Notice(
                 "large_group",
                 f"some groups are larger than any normal one: {larger:,} of {len(sizes):,} have "
-                f"over {most:,} images, and get Bonferroni's correction, which finds far less; "
+                f"over {most:,} images, which their p-values must allow for, so less is found; "
                 "fit on groups of the size that you test",
             )
         if ranked and normal.min() < max(ranked) and _larger(ranked, normal.tolist()):

@@ -20,11 +20,13 @@ from onnx_si.files.listing import Sources
 from onnx_si.files.spool import Spool
 from onnx_si.files.unpacking import Scaling
 from onnx_si.profiles.profile import fingerprint
-from onnx_si.scan.scan import Samples
-from onnx_si.stats.duplicates import Repeats
+from onnx_si.scan.baseline import Samples
+from onnx_si.stats.overlaps import Repeats
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+
+FEWEST_IMAGES = 3
 
 # The scan takes about so many values at a time, which stay in the cache.
 AT_ONCE = 2**15
@@ -61,6 +63,7 @@ class NormalSet:
     """
 
     first: Image
+    reader: Reader
 
     def __init__(self, threads: int) -> None:
         self.threads, self._pool = threads, ThreadPoolExecutor(threads)
@@ -85,13 +88,13 @@ class NormalSet:
     def __getitem__(self, index: int) -> np.ndarray:
         return self.first.values + self.rows[index]
 
-    def read(self, reader: Reader, sources: Sources, progress: Callable[[float], None]) -> Reader:
-        """Take in all images. It returns the reader that brought them to the first one's form."""
+    def read(self, reader: Reader, sources: Sources, progress: Callable[[float], None]) -> None:
+        """Take in all images. `self.reader` is then the one that gave all the first one's form."""
         listing = reader.listing(sources)
         rest = iter(listing)
         if (first := next(rest, None)) is None:
-            return reader
-        reader = reader.like(first)
+            return
+        self.reader = reader = reader.like(first)
         for image in reader.many(
             listing if isinstance(listing, list) else itertools.chain([first], rest)
         ):
@@ -103,7 +106,6 @@ class NormalSet:
                     round(expected) * self.first.values.size, "the normal images"
                 )
             progress(image.origin.share)
-        return reader
 
     def _add(self, image: Read) -> None:
         count = len(self)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from onnx_si.base.errors import OptionError
+from onnx_si.files.images import Origin
 from onnx_si.records.results import Maps, Record, unlisted
 from onnx_si.views import page, text
 from onnx_si.views.scene import Scene, scene_of
@@ -24,9 +25,11 @@ class Result(Record):
     Attributes
     ----------
     region, anomaly_mask : ndarray of bool
-        The pixels that reach the threshold, and the centres of the windows that pass the level.
+        The pixels that reach the threshold, and those of the findings.
     reconstruction, score : ndarray
-        The model's output, and each pixel's score. All four have the shape of the array given.
+        The model's output, and each pixel's score.
+    map : ndarray
+        The heat map of what gave the conformal p-value. All have the shape of the array given.
 
     Examples
     --------
@@ -38,6 +41,7 @@ class Result(Record):
     """
 
     maps: Maps | None = unlisted()
+    origin: Origin | None = unlisted()
 
     @cached_property
     def reconstruction(self) -> np.ndarray | None:
@@ -49,7 +53,13 @@ class Result(Record):
 
     @cached_property
     def anomaly_mask(self) -> np.ndarray | None:
-        return self._restored(self.maps.anomaly if self.maps else None)
+        verdict = self.maps and self.maps.verdict
+        return self._restored(verdict.mask if verdict else None)
+
+    @cached_property
+    def map(self) -> np.ndarray | None:
+        verdict = self.maps and self.maps.verdict
+        return self._restored(verdict.heat.values if verdict else None)
 
     def _restored(self, values: np.ndarray | None) -> np.ndarray | None:
         return None if values is None or self.maps is None else self.maps.frame.restore(values)

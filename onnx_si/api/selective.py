@@ -193,21 +193,20 @@ class SelectiveTest:
             self.attempt, self.failure, self.reader.many(listing), self.workers, worker.attempt
         )
         labels = None if groups is None else self.labels(groups, listing)
-        grouping = None if labels is None else Grouping[Result](labels, self.ranking)
+        grouping = None if labels is None else Grouping[Result](labels, self.assumptions)
         warn(grouping.notices if grouping else ())
         return self._summed_up(batch, grouping, labels)
 
     def _summed_up(
         self, results: Iterable[Result], grouping: Grouping[Result] | None, labels: list[str] | None
     ) -> Iterator[Result]:
-        pvalues, places = [], []
+        pvalues = []
+        origins = []
         for result in results:
             pvalues.append(result.pvalue_conformal)
-            places.append(
-                Origin("", whole=str(result.image).rpartition("[")[0], place=result.place)
-            )
+            origins.append(result.origin or Origin(""))
             yield from grouping.add(result)[1] if grouping else [result]
-        warn(self.profile.unlike(pvalues, labels or blocks(places)) if self.profile else ())
+        warn(self.profile.unlike(pvalues, labels or blocks(origins)) if self.profile else ())
 
     def analyse(
         self, image: Image, search: bool = True, progress: Progress | None = None
@@ -235,7 +234,12 @@ class SelectiveTest:
 
     def failure(self, image: Read, message: str) -> Result:
         return Result(
-            "error", message, image=image.name, place=image.origin.place, settings=self.settings
+            "error",
+            message,
+            image=image.name,
+            origin=image.origin,
+            place=image.origin.place,
+            settings=self.settings,
         )
 
     def setup(self, layout: Layout) -> Setup:
@@ -268,8 +272,7 @@ class SelectiveTest:
     @property
     def ranking(self) -> Ranking | None:
         """The normal images that a conformal p-value ranks among."""
-        scan = self.profile.scan if self.profile else None
-        return scan.ranking(self.options.direction) if scan else None
+        return self.assumptions.ranking
 
     def labels(self, groups: ImageSource, listing: Iterable[Entry]) -> list[str]:
         """Each image's group. It reads them all, so that wrong labels stop a run before its

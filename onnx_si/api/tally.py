@@ -15,10 +15,11 @@ from onnx_si.base.words import named
 from onnx_si.batches.batch import Batch
 from onnx_si.files.images import Image, Origin, Read
 from onnx_si.records.rates import METHODS
+from onnx_si.records.results import Maps
 from onnx_si.records.settings import Settings
 from onnx_si.stats.contrasts import within_steps
 
-DOES_NOT_APPLY = "The selective p-value does not apply: `fit` found that the noise is not Gaussian."
+DOES_NOT_APPLY = "The selective p-value does not apply: the fitted noise model does not fit."
 NOT_LIKE_THE_PROFILE = (
     "These normal images are not like the profile's. Fit it on images that the VAE was not trained "
     "on, taken and prepared as these were, and give --groups where images share a patient or a "
@@ -28,7 +29,10 @@ NOT_LIKE_THE_PROFILE = (
 
 @dataclass(frozen=True)
 class Trial:
-    """One image's outcome. `hits` says, for its peak, region and score, if on the truth."""
+    """One image's outcome. `hits` says, for its peak, region and score, if on the truth.
+
+    `dice` is the overlap of its findings and of its region with the truth.
+    """
 
     origin: Origin
     error: str | None = None
@@ -38,6 +42,8 @@ class Trial:
     hits: dict[str, bool] = field(default_factory=dict)
     warnings: list[Notice] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)
+    squared_error: float | None = None
+    dice: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass
@@ -76,19 +82,49 @@ def _trial(test: SelectiveTest, image: Read) -> Trial:
     result = test.attempt(image)
     if result.maps is None or not isinstance(image, Image):
         return _failure(image, result.message or "")
-    pvalues = {name: p for name, key in METHODS.items() if (p := getattr(result, key)) is not None}
-    hits = {}
-    if image.truth:
-        near, maps = within_steps(any_channel(image.truth.values), 1)[0], result.maps
-        highest = np.unravel_index(
-            np.where(maps.eligible, maps.score, -np.inf).argmax(), maps.region.shape
-        )
-        hits = {"region": bool((maps.region & near).any()), "score": bool(near[highest[1:]])}
-        hits["peak"] = maps.peak is not None and bool(near[maps.peak[1:]])
+    maps = result.maps
+    keys = METHODS | {"model": "pvalue_model"}
+    pvalues = {name: getattr(result, key) for name, key in keys.items()}
     companions = {"mask_sha256": image.mask, "reference_sha256": image.reference}
-    hashes = {key: own.sha256 for key, own in companions.items() if own and not own.own}
-    statistics = result.anomaly_statistic, result.max_score
-    return Trial(image.origin, None, pvalues, *statistics, hits, result.warnings, hashes)
+    truth = any_channel(image.truth.values) if image.truth else None
+    return Trial(
+        origin=image.origin,
+        pvalues={name: pvalue for name, pvalue in pvalues.items() if pvalue is not None},
+        statistic=result.anomaly_statistic,
+        max_score=result.max_score,
+        hits={} if truth is None else _hits(maps, truth),
+        warnings=result.warnings,
+        hashes={key: given.sha256 for key, given in companions.items() if given and not given.own},
+        squared_error=None if test.options.score == "output" else _squared_error(maps),
+        dice={} if truth is None else _overlaps(maps, truth),
+    )
+
+
+def _squared_error(maps: Maps) -> float | None:
+    visible = (maps.image - maps.output)[maps.eligible]
+    return float(np.square(visible).mean()) if visible.size else None
+
+
+def _hits(maps: Maps, truth: np.ndarray) -> dict[str, bool]:
+    near = within_steps(truth, 1)[0]
+    scores = np.where(maps.eligible, maps.score, -np.inf)
+    highest = np.unravel_index(scores.argmax(), scores.shape)
+    return {
+        "region": bool((maps.region & near).any()),
+        "score": bool(near[highest[1:]]),
+        "peak": maps.verdict is not None and bool(near[maps.verdict.peak[1:]]),
+    }
+
+
+def _overlaps(maps: Maps, truth: np.ndarray) -> dict[str, float]:
+    """Dice's coefficient of each mask that marks anything."""
+    masks = {"findings": maps.verdict.mask} if maps.verdict else {}
+    masks["region"] = maps.region
+    planes = {name: any_channel(mask) for name, mask in masks.items() if mask.any()}
+    return {
+        name: float(2 * (plane & truth).sum() / (plane.sum() + truth.sum()))
+        for name, plane in planes.items()
+    }
 
 
 def _failure(image: Read, message: str) -> Trial:

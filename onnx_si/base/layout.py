@@ -27,6 +27,11 @@ def squeezed(shape: Shape) -> Shape:
     return tuple(n for n in shape if n != 1)
 
 
+def mask_on(mask: np.ndarray, grid: Shape) -> np.ndarray:
+    """An image's `mask`, for a map that may have one channel for all of the image's."""
+    return mask if mask.shape == grid else any_channel(mask)
+
+
 def any_channel(marks: np.ndarray) -> np.ndarray:
     """One plane, marked wherever any channel of (channels, *spatial) is."""
     return np.logical_or.reduce(marks, axis=0, keepdims=True)

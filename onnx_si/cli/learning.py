@@ -13,6 +13,7 @@ from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.parameters import FILE
 from onnx_si.cli.progress import progress_bar
 from onnx_si.files.atomic import replacing
+from onnx_si.files.groups import write_groups
 from onnx_si.records.rates import Calibration, Evaluation
 from onnx_si.stats.families import FAMILIES
 from onnx_si.views import summaries
@@ -35,9 +36,19 @@ from onnx_si.views import summaries
 @click.option(
     "--shrinkage", type=float, help="The weight of the covariance's diagonal. [cross-validated]"
 )
+@click.option(
+    "--save-groups", type=FILE, metavar="FILE", help="Write the groups that near copies suggest."
+)
 @parameters.test_options("model", "files", "score", "work", without=["normalize", "scheduler"])
 @parameters.json_option
-def fit(model: str, normal: tuple[str, ...], output: str, as_json: bool, **options: Any) -> None:
+def fit(
+    model: str,
+    normal: tuple[str, ...],
+    output: str,
+    save_groups: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
     """Learn a profile from normal images: a conformal p-value, a noise model and a threshold.
 
     Use images that the VAE was not trained on. It reconstructs its training images too well, so
@@ -46,10 +57,12 @@ def fit(model: str, normal: tuple[str, ...], output: str, as_json: bool, **optio
     own = {name: options.pop(name) for name in ("quantile", "shrinkage", "groups", "windows")}
     test = onnx_si.SelectiveTest(model, device="cpu", search="none", **options)
     images = list(test.reader.listing(normal))
-    common.Inputs(test, images, common.named(own["groups"])).protect(output)
+    common.Inputs(test, images, common.named(own["groups"])).protect(output, save_groups)
     with progress_bar("Fitting") as progress, common.collected() as notices:
         profile = onnx_si.fit(test, images, progress=progress, **own)
     profile.save(output)
+    if save_groups is not None and profile.suspected_groups is not None:
+        write_groups(save_groups, profile.suspected_groups)
     if as_json:
         common.show_json(
             {

@@ -31,7 +31,7 @@ for command in testing.command, learning.fit, learning.calibrate, learning.evalu
 @main.command()
 @click.argument("model", type=parameters.FILE)
 @parameters.test_options(
-    "model", "score", without=["select", "filter", "direction", "normalize", "mask"]
+    "model", "score", without=["select", "filter", "direction", "scan", "normalize", "mask"]
 )
 @parameters.shape_option
 @parameters.json_option

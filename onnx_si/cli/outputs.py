@@ -1,7 +1,7 @@
 """What `test` writes for each image: made in a worker, written by the main process."""
 
 import dataclasses
-import io
+import itertools
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,19 +10,18 @@ import numpy as np
 
 from onnx_si.api.result import Result
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.errors import InputError, OnnxSiError
+from onnx_si.base.errors import OnnxSiError
 from onnx_si.cli.common import Inputs
-from onnx_si.files import formats
+from onnx_si.files import formats, nifti, saving
 from onnx_si.files.arrays import digest
 from onnx_si.files.atomic import replacing
-from onnx_si.files.images import Image, Origin, Read
+from onnx_si.files.images import Image, Origin, Read, Reader
 from onnx_si.records.results import Record
 from onnx_si.search.tracks import Progress
 from onnx_si.views import page
 from onnx_si.views.recording import Stretch
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-REGION_SUFFIXES = (".npy", ".png", ".tif", ".tiff")
 
 
 @dataclass(frozen=True)
@@ -35,30 +34,39 @@ class Job:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`covered` is the region's share of the image. `files` holds the content of each kind."""
+    """`covered` is the region's share of the image. `files` holds the content of each kind, or
+    the array where it is to become a part of a volume."""
 
     record: Record
     origin: Origin
     covered: float = 0.0
-    files: dict[str, bytes] = field(default_factory=dict)
+    files: dict[str, bytes | np.ndarray] = field(default_factory=dict)
     drawing: str = ""
     stretch: Stretch | None = None
 
 
 @dataclass(frozen=True)
 class Worker:
-    """Tests an image and makes its files. `plot` and `region` are their suffixes, if wanted."""
+    """Tests an image and makes its files. `plot`, `region` and `map` are the suffixes of those
+    that are wanted."""
 
     test: SelectiveTest
     plot: str | None
     region: str | None
+    map: str | None
     report: bool
 
     def __call__(self, job: Job, progress: Progress | None = None) -> Outcome:
-        result, files = self._resumed(job) or self.test.attempt(job.image, progress), {}
-        if self.region:
-            masks = {"region": result.region, "anomaly": result.anomaly_mask}
-            files = {n: _region_file(m, self.region) for n, m in masks.items() if m is not None}
+        result = self._resumed(job) or self.test.attempt(job.image, progress)
+        wanted = [
+            ("region", "region", self.region),
+            ("anomaly", "anomaly_mask", self.region),
+            ("map", "map", self.map),
+        ]
+        files: dict[str, bytes | np.ndarray] = {}
+        for kind, attribute, suffix in wanted:
+            if suffix and (values := getattr(result, attribute)) is not None:
+                files[kind] = values if suffix in nifti.SINGLE else saving.encoded(values, suffix)
         if self.plot and result.maps is not None:
             from onnx_si.views.figures import rendered
 
@@ -93,6 +101,8 @@ class Worker:
             return None
         kept = {name: value for name, value in vars(earlier).items() if value is not None}
         kept.update(group=None, pvalue_group=None)
+        if earlier.settings.release < (0, 4):  # Its verdict and its findings' units may be wrong.
+            kept.update(anomalous=result.anomalous, findings=result.findings)
         return dataclasses.replace(result, **kept)
 
 
@@ -105,57 +115,74 @@ def _corrected_since(row: Record) -> bool:
     return release < (0, 3) and row.pvalue_conformal is not None and options.mask is not None
 
 
-def _region_file(region: np.ndarray, suffix: str) -> bytes:
-    stream, levels = io.BytesIO(), np.squeeze(region).astype(np.uint8) * 255
-    if suffix == ".npy":
-        np.save(stream, region)
-    elif suffix != ".png":
-        import tifffile
-
-        colour = levels.ndim == 3 and levels.shape[-1] == 3
-        tifffile.imwrite(
-            stream, np.atleast_2d(levels), photometric="rgb" if colour else "minisblack"
-        )
-    else:
-        from PIL import Image as Picture
-
-        if levels.ndim == 3 and levels.shape[-1] != 3 == levels.shape[0]:
-            levels = np.moveaxis(levels, 0, -1)
-        if levels.ndim > 2 and levels.shape[2:] != (3,):
-            raise InputError(
-                "a PNG cannot hold this region's axes; give --save-region a .npy or .tif name"
-            )
-        Picture.fromarray(np.atleast_2d(levels)).save(stream, "PNG")
-    return stream.getvalue()
-
-
 class PerImage:
-    """Files of one kind. `path` is a folder, or a file name that a batch adds each image's to."""
+    """Files of some `kinds`, of which the first names them.
+
+    `path` is a folder, or a file name that a batch adds each image's to. NIfTI has one file for
+    each that was read, so the arrays of a volume's slices or patches wait until all are there.
+    """
 
     def __init__(
-        self, path: str, kind: str, suffixes: tuple[str, ...], single: bool, inputs: Inputs
+        self,
+        path: str,
+        kinds: tuple[str, ...],
+        suffixes: tuple[str, ...],
+        single: bool,
+        inputs: Inputs,
+        reader: Reader,
     ) -> None:
-        self.path, self.kind, self.single, self.inputs = Path(path), kind, single, inputs
-        self.is_file = self.path.suffix.lower() in suffixes and not self.path.is_dir()
-        self.suffix = self.path.suffix.lower() if self.is_file else suffixes[0]
+        self.path = Path(path)
+        self.kinds = kinds
+        self.single = single
+        self.inputs = inputs
+        self.reader = reader
+        given = [suffix for suffix in suffixes if self.path.name.lower().endswith(suffix)]
+        self.is_file = bool(given) and not self.path.is_dir()
+        self.suffix = given[0] if self.is_file else suffixes[0]
         self.taken: set[str] = set()
-        inputs.protect(self.path if self.is_file else self.path / kind)
+        self.volume: saving.Volume | None = None
+        inputs.protect(self.path if self.is_file else self.path / kinds[0])
 
-    def write(self, image: Origin, files: dict[str, bytes], *also: str) -> None:
-        """Write the image's file of this kind, and those of the kinds `also` beside it."""
-        stem = base = (
-            re.sub(r"[^\w.-]+", "_", formats.stem(image.name)).strip("_.")[-60:] or "image"
-        )
-        copy = 1
-        while str(image.folder / stem).lower() in self.taken:
-            stem = f"{base}-{(copy := copy + 1)}"
-        self.taken.add(str(image.folder / stem).lower())
-        for kind in files.keys() & {self.kind, *also}:
-            target = self.path / image.folder / f"{stem}-{kind}{self.suffix}"
-            if self.is_file:
-                parts = [self.path.stem, *[stem] * (not self.single), *[kind] * (kind in also)]
-                target = self.path.with_stem("-".join(parts))
-                target = target if self.single else target.parent / image.folder / target.name
+    def write(self, image: Origin, files: dict[str, bytes | np.ndarray]) -> None:
+        wanted = {kind: files[kind] for kind in self.kinds if kind in files}
+        if self.suffix not in nifti.SINGLE:
+            self._write(image.name, image.folder, {k: bytes(v) for k, v in wanted.items()})
+        elif wanted:
+            if self.volume is None or self.volume.origin.file != image.file:
+                self.finish()
+                self.volume = saving.Volume(image, self.reader.preparation)
+            for kind, values in wanted.items():
+                self.volume.add(kind, image, np.asarray(values))
+
+    def finish(self) -> None:
+        if self.volume is not None:
+            origin = self.volume.origin
+            self._write(str(origin.file), origin.folder, self.volume.encoded(self.suffix))
+            self.volume = None
+
+    def _write(self, name: str, folder: Path, files: dict[str, bytes]) -> None:
+        stem = self._free_stem(name, folder)
+        for kind, content in files.items():
+            target = self._target(stem, folder, kind)
             self.inputs.protect(target)
             with replacing(target) as stream:
-                stream.write(files[kind])
+                stream.write(content)
+
+    def _free_stem(self, name: str, folder: Path) -> str:
+        base = re.sub(r"[^\w.-]+", "_", formats.stem(name)).strip("_.")[-60:] or "image"
+        stems = itertools.chain([base], (f"{base}-{copy}" for copy in itertools.count(2)))
+        stem = next(stem for stem in stems if str(folder / stem).lower() not in self.taken)
+        self.taken.add(str(folder / stem).lower())
+        return stem
+
+    def _target(self, stem: str, folder: Path, kind: str) -> Path:
+        if not self.is_file:
+            return self.path / folder / f"{stem}-{kind}{self.suffix}"
+        parts = [self.path.name[: -len(self.suffix)]]
+        parent = self.path.parent
+        if not self.single:
+            parts.append(stem)
+            parent /= folder
+        if kind != self.kinds[0]:
+            parts.append(kind)
+        return parent / ("-".join(parts) + self.path.name[-len(self.suffix) :])

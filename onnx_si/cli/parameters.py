@@ -22,7 +22,7 @@ groups_option = click.option(
 )
 
 # These come first in a command's help, with the options that are the command's own.
-COMMON = ("profile", "threshold", "sigma", "mask", "scale", "alpha")
+COMMON = ("profile", "scan", "threshold", "sigma", "mask", "scale", "alpha")
 SECTIONS = {
     "Model and files": ("model", "files"),
     "Score": ("region", "score"),

@@ -23,8 +23,7 @@ class Sinks:
 
     def __init__(self, as_json: bool, single: bool, test: SelectiveTest) -> None:
         self.as_json, self.single, self.test, self.settings = as_json, single, test, test.settings
-        self.plots: PerImage | None = None
-        self.regions: PerImage | None = None
+        self.files: dict[str, PerImage] = {}
         self.report: Report | None = None
         self.table: Table | None = None
         self.grouping: Grouping[Record] | None = None
@@ -54,10 +53,8 @@ class Sinks:
         self.waiting.append(outcome)
         for ready in complete:
             self._show(ready, self.waiting.popleft())
-        if self.plots:
-            self.plots.write(outcome.origin, outcome.files)
-        if self.regions:
-            self.regions.write(outcome.origin, outcome.files, "anomaly")
+        for files in self.files.values():
+            files.write(outcome.origin, outcome.files)
 
     def _show(self, record: Record, outcome: Outcome) -> None:
         if self.as_json:
@@ -75,11 +72,17 @@ class Sinks:
             list(profile.unlike([row.conformal for row in self.rows], labels)) if profile else []
         )
         summary = Summary(self.rows, self.settings, ranking.least if ranking else 0.0, whole)
+        for files in self.files.values():
+            files.finish()
         if self.table:
             self.table.finish(grouping.pvalues if grouping else {})
         if self.report:
             self.report.finish(summary, self.notices, grouping.notices if grouping else [])
-        self.warn([*self.notices.repeated(), *whole * self.as_json])
-        if not self.as_json:
-            for line in *[str(summary)] * (not self.single), *summary.advice():
-                common.show(line)
+        self.warn(self.notices.repeated())
+        if self.as_json:
+            self.warn(whole)
+            return
+        if not self.single:
+            common.show(str(summary))
+        for line in summary.advice():
+            common.show(line)

@@ -21,7 +21,9 @@ from onnx_si.cli.outputs import Job, Outcome, PerImage, Worker
 from onnx_si.cli.parameters import FILE
 from onnx_si.cli.progress import Progress, progress_bar
 from onnx_si.cli.sinks import Sinks
+from onnx_si.files import nifti, saving
 from onnx_si.files.images import Image, Read
+from onnx_si.files.listing import Entry
 from onnx_si.files.table import Table, read_records
 from onnx_si.records.settings import Settings
 from onnx_si.views.report import Report
@@ -45,6 +47,9 @@ SEARCH_PASSES, LONG_SEARCH = 130, 10.0
     metavar="PATH",
     help="Write each region's mask, and any anomaly mask.",
 )
+@click.option(
+    "--save-map", type=FILE, metavar="PATH", help="Write the heat map that gave each verdict."
+)
 @click.option("--report", type=FILE, metavar="FILE", help="Write one HTML page.")
 def command(
     model: str,
@@ -55,6 +60,7 @@ def command(
     resume: bool,
     plot: str | None,
     save_region: str | None,
+    save_map: str | None,
     report: str | None,
     **options: Any,
 ) -> None:
@@ -76,9 +82,16 @@ def command(
     test = SelectiveTest(model, **options)
     if earlier:
         _check_same(earlier, test, csv)
+    if test.ranking is None and (save_map or test.options.scan == "model"):
+        option = "--save-map" if save_map else "--scan model"
+        raise OptionError(f"{option} is of the conformal p-value; give a --profile from `fit`")
+    if save_map and save_map.lower().endswith((".png", ".jpg", ".jpeg")):
+        raise OptionError(
+            "--save-map writes numbers: give a .npy, .tif or .nii name, or use --plot"
+        )
     listing = list(test.reader.listing(images))
     inputs = common.Inputs(test, listing, common.named(groups))
-    inputs.protect(csv, report, plot, save_region)
+    inputs.protect(csv, report, plot, save_region, save_map)
     if folder := next((name for name in (csv, report) if name and Path(name).is_dir()), None):
         raise OptionError(f"{folder} is a folder; --csv and --report each take a file's name")
     found = test.reader.many(listing)
@@ -87,17 +100,22 @@ def command(
     _prepare(test, first[0])
     sinks = Sinks(as_json, single, test)
     if groups is not None:
-        sinks.grouping = Grouping(test.labels(groups, listing), test.ranking)
+        sinks.grouping = Grouping(test.labels(groups, listing), test.assumptions)
         sinks.warn(sinks.grouping.notices)
-    if plot is not None:
-        sinks.plots = PerImage(plot, "plot", outputs.PLOT_SUFFIXES, single, inputs)
-    if save_region is not None:
-        sinks.regions = PerImage(save_region, "region", outputs.REGION_SUFFIXES, single, inputs)
+    for path, kinds, suffixes in (
+        (plot, ("plot",), outputs.PLOT_SUFFIXES),
+        (save_region, ("region", "anomaly"), saving.MASK_SUFFIXES),
+        (save_map, ("map",), saving.MAP_SUFFIXES),
+    ):
+        if path is not None:
+            as_nifti = kinds != ("plot",) and _is_nifti_name(path, listing)
+            one_file = len(listing) == 1 if as_nifti else single
+            sinks.files[kinds[0]] = PerImage(path, kinds, suffixes, one_file, inputs, test.reader)
     sinks.report = None if report is None else Report(Path(report))
     sinks.table = None if csv is None else Table(Path(csv), resume)
     jobs = map(sinks.job, itertools.chain(first, found))
-    plots, regions = (files.suffix if files else None for files in (sinks.plots, sinks.regions))
-    worker = Worker(test, plots, regions, report is not None)
+    wanted = {kind: files.suffix for kind, files in sinks.files.items()}
+    worker = Worker(test, wanted.get("plot"), wanted.get("region"), wanted.get("map"), bool(report))
     with progress_bar("Searching" if single else "Testing") as progress:
         if single and test.options.scheduler is None:
             sinks.write(worker(next(jobs), progress))
@@ -107,6 +125,19 @@ def command(
     sinks.finish()
     if any(row.status == "error" for row in sinks.rows):
         raise SystemExit(1)
+
+
+def _is_nifti_name(path: str, listing: list[Entry]) -> bool:
+    """Whether an output is to be NIfTI, which only NIfTI images can give a grid."""
+    if not path.lower().endswith(nifti.SINGLE):
+        return False
+    for entry in listing:
+        if not (entry.file and nifti.is_nifti(entry.file)):
+            raise OptionError(
+                f"{path} would be NIfTI on its image's grid, but {entry.name} is not NIfTI; give "
+                "a .npy or .tif name"
+            )
+    return True
 
 
 def _prepare(test: SelectiveTest, first: Read) -> None:

@@ -43,7 +43,7 @@ def stem(name: str) -> str:
 
 def format_of(path: Path) -> Format | None:
     name = path.name.lower()
-    if name.endswith(nifti.SINGLE) or nifti.other_half(path):
+    if nifti.is_nifti(path):
         return nifti.read_nifti
     if name.endswith((".csv", ".tsv", ".txt")):
         return spreadsheets.read_csv

@@ -12,6 +12,7 @@ from onnx_si.base import limits
 from onnx_si.base.errors import InputError, reported_as
 from onnx_si.base.words import counted, listed, spelling
 from onnx_si.files import arrays, formats, spreadsheets
+from onnx_si.files.atomic import replacing
 from onnx_si.files.images import Origin
 from onnx_si.files.listing import ImageSource
 
@@ -28,10 +29,17 @@ LOOSE_HEADING = re.compile(
 Table = list[list[str]]
 
 
-def numbered(labels: Sequence[object]) -> np.ndarray:
+def numbered(labels: Sequence[object] | np.ndarray) -> np.ndarray:
     """Each label as a number, from 0 in the order in which they first come."""
     first = {label: i for i, label in enumerate(dict.fromkeys(labels))}
     return np.array([first[label] for label in labels], int)
+
+
+def write_groups(path: str, labels: np.ndarray) -> None:
+    """A file for `--groups`, with a line for each image in order."""
+    lines = ["group", *map(str, numbered(labels))]
+    with replacing(path) as stream:
+        stream.write("".join(f"{line}\n" for line in lines).encode())
 
 
 def blocks(origins: Sequence[Origin]) -> list[object] | None:

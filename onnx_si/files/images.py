@@ -31,7 +31,8 @@ class Origin:
 
     `source` is the same for the images of one file or DICOM series, and `sliced` says that those
     are the slices or frames of one subject. `folder` is below the one that was given. A table's row
-    has an `id`. A patch has the name of the `whole`, and its `place` in that.
+    has an `id`. A patch has the name of the `whole`, and its `place` in that. `index` is the
+    image's place in its file's stack.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Origin:
     id: str | None = None
     whole: str | None = None
     place: list[list[int]] | None = None
+    index: int = 0
 
 
 @dataclass(frozen=True)
@@ -254,9 +256,16 @@ def _origins(label: str, opened: Opened) -> Iterator[Origin]:
     sliced = stored.series is not None or (stack.several and (stored.picture or stored.slices_last))
     ids = stored.ids if stored.ids and len(stored.ids) == len(stack.values) else None
     for index in range(len(stack.values)):
-        own = ids[index] if ids else None
-        name = f"{label}[{own or index}]" if stack.several or own else label
-        yield Origin(name, entry.file, stored.series or entry.name, sliced, 0.0, entry.folder, own)
+        row_id = ids[index] if ids else None
+        yield Origin(
+            name=f"{label}[{row_id or index}]" if stack.several or row_id else label,
+            file=entry.file,
+            source=stored.series or entry.name,
+            sliced=sliced,
+            folder=entry.folder,
+            id=row_id,
+            index=index,
+        )
 
 
 def _patches(image: Image, preparation: Preparation, span: Span) -> Iterator[Image]:

@@ -42,6 +42,27 @@ def read_nifti(path: Path) -> list[Stored]:
         ]
 
 
+def on_grid_of(path: Path, values: np.ndarray) -> bytes:
+    """A NIfTI file of `values`, with the two affines and the units of the file `path`.
+
+    Nothing else of its header is kept, since that may name the patient.
+    """
+    nibabel = medical_library("nibabel", path)
+    source = nibabel.load(path)
+    large = isinstance(source.header, nibabel.Nifti2Header)
+    made = (nibabel.Nifti2Image if large else nibabel.Nifti1Image)(values, source.affine)
+    if isinstance(source.header, nibabel.Nifti1Header):
+        made.set_qform(*source.header.get_qform(coded=True))
+        made.set_sform(*source.header.get_sform(coded=True))
+        made.header["xyzt_units"] = source.header["xyzt_units"]
+        made.header["pixdim"] = source.header["pixdim"]
+    return made.to_bytes()
+
+
+def is_nifti(path: Path) -> bool:
+    return path.name.lower().endswith(SINGLE) or bool(other_half(path))
+
+
 def other_half(path: Path) -> list[Path]:
     """The second file of a header and voxel pair, if `path` is one of such a pair."""
     for own, other in zip((*HEADERS, *VOXELS), (*VOXELS, *HEADERS)):

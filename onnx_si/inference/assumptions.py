@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from onnx_si.base.words import describe_shape
 from onnx_si.files.formats import read_array, real_array
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.options import SPECS, ArraySource, Options
+from onnx_si.scan.scan import Scanner
+from onnx_si.stats.conformal import Ranking
 from onnx_si.stats.noise import Autoregressive, FullMatrix, Independent, Noise
 
 
@@ -41,7 +44,28 @@ class Assumptions:
     def of(cls, options: Options, profile: Profile | None) -> "Assumptions":
         given = {n: getattr(options, n) for n, spec in SPECS.items() if spec.kind == "array"}
         arrays = {n: NamedArray.of(v, f"the {n}") for n, v in given.items() if v is not None}
-        return cls(options, profile, arrays)
+        assumptions = cls(options, profile, arrays)
+        if options.scan == "model" and profile and assumptions.model_ranking is None:
+            raise OptionError(f"--scan model cannot rank the score: {profile.lacks_score(options)}")
+        return assumptions
+
+    @property
+    def scan(self) -> Scanner | None:
+        """The profile's, if it is of the same kind of output."""
+        scan = self.profile.scan if self.profile else None
+        return scan if scan and scan.is_map == (self.options.score == "output") else None
+
+    @cached_property
+    def model_ranking(self) -> Ranking | None:
+        """The normal images' largest scores, if they were scored as these options score."""
+        if self.profile is None or self.profile.scores is None:
+            return None
+        return None if self.profile.lacks_score(self.options) else self.profile.scores.ranking
+
+    @property
+    def ranking(self) -> Ranking | None:
+        """The normal images that the conformal p-value ranks among."""
+        return self.profile.ranking(self.options) if self.profile else None
 
     @property
     def law(self) -> str:

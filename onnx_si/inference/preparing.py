@@ -132,14 +132,17 @@ def better(images: Sequence[Image], options: Options, reconstruct: Reconstruct) 
 
 
 def wrong_preparation(
-    image: Image, output: np.ndarray, advice: Callable[[], str | None]
+    image: Image, output: np.ndarray, advice: Callable[[], str | None] | None, options: Options
 ) -> Iterator[Notice]:
     """A notice if the model's `output` is nowhere near the image."""
-    if astray(image.values, output):
-        yield Notice(
-            "wrong_scale",
-            f"the reconstruction is nowhere near the image: it runs from {output.min():.3g} to "
-            f"{output.max():.3g}, and the image from {image.values.min():.3g} to "
-            f"{image.values.max():.3g}; "
-            + (advice() or "give the --scale and --offset that the model was trained with"),
-        )
+    if not astray(image.values, output):
+        return
+    remedy = (advice and advice()) or "give the --scale and --offset of the model's training"
+    if options.profile is not None:
+        remedy += "; a profile is for one preparation, so run `onnx-si fit` again with that"
+    yield Notice(
+        "wrong_scale",
+        f"the reconstruction is nowhere near the image: it runs from {output.min():.3g} to "
+        f"{output.max():.3g}, and the image from {image.values.min():.3g} to "
+        f"{image.values.max():.3g}; {remedy}",
+    )

@@ -34,3 +34,6 @@ class Header(TypedDict):
     most_unusual: NotRequired[list[str]]
     columns: NotRequired[list[str] | None]
     orientation: NotRequired[str | None]
+    # From version 4 on.
+    scan: NotRequired[str]
+    near_copies: NotRequired[int]

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,16 +19,21 @@ from onnx_si.files.groups import numbered
 from onnx_si.files.unpacking import Scaling
 from onnx_si.profiles import storage
 from onnx_si.profiles.header import Header
-from onnx_si.records.options import SPECS, Options
+from onnx_si.records.options import SPECS, Options, flag
 from onnx_si.records.settings import Settings
+from onnx_si.scan.model import NormalScores
 from onnx_si.scan.scan import Scanner
 from onnx_si.selection.selector import rule_of
+from onnx_si.stats.conformal import Ranking
 from onnx_si.stats.noise import LowRank
 from onnx_si.stats.rates import shift
 
 # The threshold means something only with the score that it was chosen for.
 SCORING = ("threshold", "score", "filter", "direction")
 READING = tuple(name for name, spec in SPECS.items() if spec.group == "files")
+
+# The options that a profile gives to a test.
+REMEMBERED = (*SCORING, "select", "scan", *READING)
 
 # These only say how to find the samples in a file.
 HARMLESS = ("patches", "id", "ignore")
@@ -61,6 +67,8 @@ class Profile:
         The values that `onnx-si fit --json` prints, such as `noise_fits` and `most_unusual`.
     threshold : float
         The threshold that it gives to a test.
+    suspected_groups : ndarray or None
+        After `fit`, a label for each normal image, which near copies share. It is not stored.
 
     Examples
     --------
@@ -79,11 +87,13 @@ class Profile:
     name: str = "<profile in memory>"
     scan: Scanner | None = None
     fingerprints: np.ndarray | None = None
+    scores: NormalScores | None = None
+    suspected_groups: np.ndarray | None = None
 
     @property
     def options(self) -> dict[str, object]:
         """The defaults that it gives to a test. Version 1 only recorded how it read its images."""
-        names = (*SCORING, *(("select", *READING) if self.scan else ()))
+        names = REMEMBERED if self.scan else SCORING
         return {name: value for name, value in self.header.items() if name in names}
 
     @property
@@ -105,6 +115,29 @@ class Profile:
             digest.update(np.ascontiguousarray(arrays[name]).ravel().data)
         return digest.hexdigest()
 
+    def ranking(self, options: Options) -> Ranking | None:
+        """The normal images that a test with these `options` ranks among."""
+        if options.scan == "model":
+            return self.scores.ranking if self.scores else None
+        return self.scan.ranking(options.direction) if self.scan else None
+
+    def lacks_score(self, options: Options) -> str | None:
+        """Why its normal images' scores cannot rank one made with `options`, if they cannot."""
+        if self.scores is None:
+            return f"the profile {self.name} is of an earlier version; run `onnx-si fit` again"
+        fitted = Options.of(self.options)
+        names = "score", "filter", "direction", "select", "normalize"
+        differ = [flag(name) for name in names if getattr(options, name) != getattr(fitted, name)]
+        if differ:
+            return f"the profile {self.name} has another {', '.join(differ)}; fit with the same"
+        return None
+
+    def group_seed(self, label: str, options: Options) -> int | None:
+        """For the draws that cut down a large group. Earlier versions made none."""
+        if storage.version_of(self.header) < 4:
+            return None
+        return zlib.crc32(f"{options.seed or 0} {label}".encode(errors="backslashreplace"))
+
     def holds(self, sha256: str) -> bool:
         return fingerprint(sha256) in self._known
 
@@ -115,7 +148,7 @@ class Profile:
     def notices(self, settings: Settings) -> Iterator[Notice]:
         """About a test with these `settings`."""
         options, header = settings.options, self.header
-        fitted = Options.of({name: header.get(name) for name in (*SCORING, "select", *READING)})
+        fitted = Options.of({name: header.get(name) for name in REMEMBERED})
         differ = [
             n for n in ("model", "decoder") if settings.sha256(n) != header.get(f"{n}_sha256")
         ]
@@ -140,18 +173,20 @@ class Profile:
                 f"the profile {self.name} was fitted with a different {', '.join(differ)}; run "
                 "`onnx-si fit` again",
             )
-        yield from self.too_few(options.alpha)
+        yield from self.too_few(options)
         yield from self._of_its_age()
 
-    def too_few(self, alpha: float) -> Iterator[Notice]:
-        """A notice if no conformal p-value can reach `alpha`."""
-        if self.scan is None or (ranking := self.scan.ranking("both")).least <= alpha:
+    def too_few(self, options: Options) -> Iterator[Notice]:
+        """A notice if no conformal p-value can reach the level."""
+        alpha = options.alpha
+        ranking = self.ranking(options)
+        if ranking is None or ranking.least <= alpha:
             return
         needed = math.ceil(ranking.own_weight * (1 / alpha - 1) - 1e-9)
         unit = "group" if self.header.get("ranked_groups") else "image"
         yield Notice(
             f"too_few_{unit}s",
-            f"too few normal {unit}s to call any image anomalous at level {alpha:g}: it ranks "
+            f"too few normal {unit}s for a verdict at level {alpha:g}: it ranks "
             f"among {counted(len(ranking.sizes), unit)}, so the conformal p-value is at least "
             f"{ranking.least:.2g}; that level needs {needed:,} ranked {unit}s, so give `fit` about "
             f"{math.ceil(1.5 * needed):,} or more",
@@ -175,7 +210,7 @@ class Profile:
             yield Notice(
                 "old_profile",
                 f"the profile {self.name} is of an earlier version: nothing has checked that its "
-                "noise is Gaussian, and on real images a selective p-value is often far too small; "
+                "noise model fits, and on real images a selective p-value is often far too small; "
                 "run `onnx-si fit` again",
             )
             if self.header.get("groups"):
@@ -187,8 +222,10 @@ class Profile:
 
     def _arrays(self) -> storage.Arrays:
         scanned = self.scan.arrays() if self.scan else {}
-        noise, prints = storage.noise_arrays(self.noise), self.fingerprints
-        arrays = {"mean": self.mean, **noise, **scanned, "fingerprints": prints}
+        noise = storage.noise_arrays(self.noise)
+        arrays = {"mean": self.mean, **noise, **scanned, "fingerprints": self.fingerprints}
+        if self.scores:
+            arrays |= {"scores": self.scores.scores, "score groups": self.scores.groups}
         return {name: array for name, array in arrays.items() if array is not None}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -201,9 +238,15 @@ class Profile:
         with reported_as(InputError, f"{path} cannot be read as a profile from `onnx-si fit`"):
             header, arrays = storage.read(path)
             try:
-                noise, scan = storage.noise_of(header, arrays), storage.scan_of(header, arrays)
-                mean, prints = np.asarray(arrays["mean"], np.float64), arrays.get("fingerprints")
-                profile = cls(mean, noise, header, os.fspath(path), scan, prints)
+                profile = cls(
+                    mean=np.asarray(arrays["mean"], np.float64),
+                    noise=storage.noise_of(header, arrays),
+                    header=header,
+                    name=os.fspath(path),
+                    scan=storage.scan_of(header, arrays),
+                    fingerprints=arrays.get("fingerprints"),
+                    scores=storage.scores_of(header, arrays),
+                )
                 if not re.fullmatch("[RASLPI]*", header.get("orientation") or ""):
                     raise ValueError("its orientation is unknown")
                 Options.of({"ignore": header.get("columns")})

@@ -13,18 +13,21 @@ from onnx_si.base.layout import LAYOUTS, Shape, grid_of, squeezed
 from onnx_si.files.arrays import load_npz
 from onnx_si.files.atomic import replacing
 from onnx_si.profiles.header import Header
+from onnx_si.scan.model import NormalScores
 from onnx_si.scan.scan import Scan, Scanner
 from onnx_si.scan.version2 import Version2Scan
 from onnx_si.selection.filters import window_sizes
 from onnx_si.stats.noise import LowRank, Stationary
 
-FORMAT, VERSION = "onnx-si profile", 3
+FORMAT = "onnx-si profile"
+VERSION = 4
 
 Arrays = dict[str, np.ndarray]
 
 
 def version_of(header: Header) -> int:
-    return 3 if "layers" in header else 2 if "windows" in header else 1
+    first_keys = {"scan": 4, "layers": 3, "windows": 2}
+    return next((version for key, version in first_keys.items() if key in header), 1)
 
 
 def write(path: str | os.PathLike[str], header: Header, arrays: Arrays) -> None:
@@ -102,6 +105,15 @@ def scan_of(header: Header, arrays: Arrays) -> Scanner | None:
         set(scan.layers) <= scan.baseline.weights.keys() and np.bincount(scan.groups).all(),
     )
     return scan
+
+
+def scores_of(header: Header, arrays: Arrays) -> NormalScores | None:
+    if version_of(header) < 4:
+        return None
+    scores = NormalScores(np.asarray(arrays["scores"], np.float64), arrays["score groups"])
+    _require_shapes(scores.scores.shape == scores.groups.shape, len(scores.scores))
+    _require_shapes(np.bincount(scores.groups).all())
+    return scores
 
 
 def _version_2(header: Header, arrays: Arrays, grid: Shape, is_map: bool) -> Version2Scan:

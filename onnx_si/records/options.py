@@ -112,6 +112,9 @@ class Options:
     direction: str = option(
         "both", "score", ("both", "brighter", "darker"), None,
         "Score |r|, r or -r. With --score output the default is brighter.")
+    scan: str = option(
+        "all", "score", ("all", "model"), None,
+        "What gives the conformal verdict: all layers of the scan, or the model's own score.")
     normalize: bool = option(
         False, "score", bool, None, "Rescale each image's scores to run from 0 to 1.")
     mask: ArraySource | None = option(
@@ -209,6 +212,9 @@ class Options:
             ),
             "--reference is a contrast of its own; leave out --contrast": (
                 self.reference is not None and self.contrast != "background"
+            ),
+            "--scan model ranks the largest score, which --normalize makes 1; keep one": (
+                self.scan == "model" and self.normalize
             ),
             "--latent needs --decoder": self.latent is not None and self.decoder is None,
             "--score channel-sum has no direction; leave out --direction": (

@@ -75,8 +75,10 @@ class FolderRates(TypedDict):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """`methods` also has "score": the model's largest score, cut where these normal images say.
+    """Beside the p-values, `methods` has "score" and "squared_error": the model's largest score and
+    its mean squared error, each cut where these normal images say. "model" is `pvalue_model`.
 
+    `dice` has the overlap of the "findings" and of the model's "region" with the true masks.
     `pvalues` holds each method's values on the "normal" and the "anomalous" images, with 1 for an
     image that it did not test. `limit` is "model", "test", "profile" or None.
     """
@@ -94,10 +96,31 @@ class Evaluation:
     pvalues: dict[str, dict[str, list[float]]] = field(repr=False)
     groups: GroupRates | None = None
     folders: list[FolderRates] = field(default_factory=list)
+    dice: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def shown(self) -> dict[str, Performance]:
+        """The `methods`, with the model's score only once."""
+        repeated = {"score"} if "model" in self.methods else set()
+        if self.settings.options.scan == "model":
+            repeated.add("model")
+        return {name: rates for name, rates in self.methods.items() if name not in repeated}
+
+    def row_name(self, method: str) -> str:
+        if method != "conformal":
+            return self.label(method)
+        scan = self.settings.options.scan
+        return self.label("model") if scan == "model" else "conformal (the scan)"
 
     @staticmethod
     def label(method: str) -> str:
-        return {"naive": "naive (invalid)", "score": "score alone"}.get(method, method)
+        labels = {
+            "naive": "naive (invalid)",
+            "score": "score alone",
+            "model": "model's score",
+            "squared_error": "mean squared error",
+        }
+        return labels.get(method, method)
 
     def to_dict(self) -> dict[str, Any]:
         """The values that `--json` prints."""

@@ -1,8 +1,9 @@
 """What is found in one image. A field here is a key of the JSON and a column of the table."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -93,10 +94,11 @@ class RegionResult:
 
 @dataclass(frozen=True)
 class ScanFinding:
-    """One of a result's `findings`: a connected part of the anomaly mask.
+    """One of a result's `findings`: a place that passes the level.
 
-    `excess` is the image's mean in `box` less the normal mean. The place is `confirmed` if the
-    interval from `excess_low` to `excess_high` leaves out zero.
+    `excess` is the image's mean in `box` less the normal mean, in the file's own units. `confirmed`
+    says that the interval from `excess_low` to `excess_high` leaves out zero. `layer` is the family
+    of layers that found it, and `in_region` says whether the model's region touches it.
     """
 
     pvalue: float
@@ -107,6 +109,8 @@ class ScanFinding:
     excess_low: float | None
     excess_high: float | None
     confirmed: bool
+    layer: str | None = None
+    in_region: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +138,7 @@ class Record(RegionResult):
     group: str | None = None
     pvalue_group: float | None = None
     place: list[list[int]] | None = None
+    pvalue_model: float | None = None
 
     @property
     def warning_codes(self) -> list[str]:
@@ -174,12 +179,41 @@ RESULT_KEYS = tuple(dict.fromkeys(["image", "status", "warning_codes", *_keys(Re
 TEXT_KEYS = {f.name for f in dataclasses.fields(Record) if f.type in (str, str | None)}
 
 
+class Deferred:
+    """An array that is made when it is first asked for, or before it goes to another process."""
+
+    def __init__(self, make: Callable[[], np.ndarray]) -> None:
+        self.make = make
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return self.make()
+
+    def __getstate__(self) -> dict[str, np.ndarray]:
+        return {"values": self.values}
+
+
+@dataclass(frozen=True, eq=False)
+class VerdictMaps:
+    """What is behind a conformal p-value. `places` are the findings, and `mask` their outlines.
+
+    `heat` is the statistic at each pixel, which passes the level above `critical`. `normal` has the
+    normal images' statistics.
+    """
+
+    mask: np.ndarray
+    peak: tuple[int, ...]
+    places: tuple[ScanFinding, ...]
+    heat: Deferred
+    critical: float
+    normal: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """What a picture shows: arrays of (channels, *spatial), and the normal images' statistics.
+    """What a picture shows, on the model's (channels, *spatial) and its scale.
 
-    `places` are the findings, with their peaks and boxes on those axes. The `frame` leads
-    from them to the array that was given.
+    The `frame` leads from those axes to the array that was given.
     """
 
     frame: Frame
@@ -188,7 +222,4 @@ class Maps:
     score: np.ndarray
     region: np.ndarray
     eligible: np.ndarray
-    anomaly: np.ndarray | None = None
-    peak: tuple[int, ...] | None = None
-    normal: np.ndarray | None = None
-    places: tuple[ScanFinding, ...] = ()
+    verdict: VerdictMaps | None = None

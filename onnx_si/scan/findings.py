@@ -1,219 +1,195 @@
-"""From maps in standard deviations to an image's rank, and to the places that pass the level."""
+"""The places that pass the level: where each is, what found it, and its size."""
 
 import math
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onnx_si.base.layout import Shape, any_channel
+from onnx_si.base.layout import Shape
 from onnx_si.records.results import ScanFinding
-from onnx_si.scan.neighbours import window_means
-from onnx_si.stats.conformal import Ranking, Standardisation
+from onnx_si.scan.layers import WHOLE_ERROR, Layer
+from onnx_si.scan.outlines import REACH, outline
+from onnx_si.scan.reading import Reading
+from onnx_si.scan.sizes import Block, Excess, widened, within
+from onnx_si.stats.conformal import Ranking
 
-LARGEST = float(np.finfo(np.float32).max)
+# What stands for a family of layers where the model's own score gives the verdict.
+MODEL = "model"
+
+# A vague peak moves to where the sharp map is at least this many times as large.
+FAR_SHARPER = 2
 
 
 @dataclass(frozen=True)
-class Map:
-    """One image's `values` in standard deviations, as (channels, *spatial), and zero where hidden.
+class Part:
+    """A connected set of pixels, over all channels. It is strongest at `peak`.
 
-    One value stands for `stride` pixels along each axis, and sums up `window`. If it is `vague`,
-    the anomaly may lie anywhere in that window, as a small one does in a large window.
+    `passing` and `outline` are (channels, *spatial) within `block`. The first marks the centres of
+    the windows that pass the level, and the second the pixels of the anomaly itself.
     """
 
-    values: np.ndarray
-    window: int
-    stride: int = 1
-    vague: bool = False
-
-
-def features(maps: np.ndarray, plain: float) -> np.ndarray:
-    """The logarithm of each image's brightest and darkest value. Any under `plain` counts as
-    that."""
-    rows = maps.reshape(len(maps), -1)
-    ends = np.array([rows.max(axis=1), -rows.min(axis=1)], np.float64).T
-    return np.log(_bounded(ends, plain))
-
-
-@dataclass(frozen=True)
-class Excess:
-    """An image less the normal mean, and what bounds the means of its windows in a normal image.
-
-    `weights` gives, for each size, one over those means' standard deviation. `ranking` is of the
-    logarithm of the ranked images' largest such mean, or None if nothing taught the scan.
-    """
-
-    values: np.ndarray
-    visible: np.ndarray | None
-    weights: Iterable[tuple[int, np.ndarray]]
-    ranking: Ranking | None
-
-
-@dataclass(frozen=True)
-class Scanned:
-    """`peak` is the strongest window's centre. `mask` marks those of all that pass the level."""
-
-    pvalue: float
-    statistic: float
+    strength: float
     peak: Shape
-    window: int
-    mask: np.ndarray
-    ranking: Ranking
-    findings: tuple[ScanFinding, ...]
+    family: str
+    block: Block
+    passing: np.ndarray
+    outline: np.ndarray
 
 
-@dataclass(frozen=True)
-class Scale:
-    """How maps become a p-value. `used` marks the bright and the dark side of each that count."""
-
-    standardisation: Standardisation
-    used: np.ndarray
-    plain: float
-    ranking: Ranking
-
-    def scanned(
-        self, maps: Iterable[Map], grid: Shape, alpha: float, excess: Callable[[], Excess]
-    ) -> Scanned:
-        """Each map is looked at once, so that a large image's need not all be held."""
-        critical, spread = self.ranking.critical(alpha), self.standardisation.spread.tolist()
-        best, peak, window = -math.inf, (0,) * len(grid), 1
-        strength, reach, guide = np.full(grid, -np.inf), np.zeros(grid, np.uint8), None
-        for i, own in enumerate(maps):
-            guide = own.values if guide is None and own.window == 3 and not own.vague else guide
-            both = features(own.values[None], self.plain)[0].tolist()
-            if not i:
-                centre = self.standardisation.centres(both[0]).tolist()
-            for k, side in enumerate(both, 2 * i):
-                statistic = (side - centre[k]) / spread[k]
-                if not self.used[k] or statistic <= min(best, critical):
-                    continue
-                values = -own.values if k % 2 else own.values
-                if statistic > best:
-                    best, window, peak = (
-                        statistic,
-                        own.window,
-                        _centre(int(values.argmax()), own, grid),
-                    )
-                if statistic > critical:
-                    at, logs = self._passing(values, centre[k] + critical * spread[k])
-                    at, logs = _on_pixels(at, (logs - centre[k]) / spread[k], own, grid)
-                    stronger = logs > strength.take(at)
-                    reach.put(at[stronger], own.window // 2 * own.vague)
-                    strength.put(at[stronger], logs[stronger])
-        mask, places = strength > critical, tuple[ScanFinding, ...]()
-        if mask.any():
-            from scipy import ndimage
-
-            parts = ndimage.label(any_channel(mask), np.ones((3,) * mask.ndim))[0]
-            labels = parts * mask
-            places = _places(strength, labels, parts, self.ranking, excess(), alpha)
-            places = tuple(_pointed(place, labels, reach, guide) for place in places)
-            peak = tuple(places[0].peak)
-        return Scanned(self.ranking.pvalue(best), best, peak, window, mask, self.ranking, places)
-
-    def _passing(self, values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """The flat places and the logarithms of the values that may pass the logarithm `level`."""
-        least = 0.999 * math.exp(min(level, math.log(LARGEST)))
-        at = np.flatnonzero(~(values < least)) if least > self.plain else np.arange(values.size)
-        return at, np.log(_bounded(values.take(at), self.plain), dtype=np.float64)
+def _argmax(values: np.ndarray) -> Shape:
+    return tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
 
 
-def _bounded(values: np.ndarray, plain: float) -> np.ndarray:
-    """A value that overflowed is as large as can be."""
-    return np.maximum(np.fmin(values, LARGEST), plain)
+def _argmax_in(block: Block, values: np.ndarray, among: np.ndarray) -> Shape:
+    """The place in all of `values` of the largest that is marked `among` those of `block`."""
+    channel, *offsets = _argmax(np.where(among, values[:, *block], -np.inf))
+    return channel, *(int(along.start) + offset for along, offset in zip(block, offsets))
 
 
-def _pointed(
-    place: ScanFinding, labels: np.ndarray, reach: np.ndarray, guide: np.ndarray | None
-) -> ScanFinding:
-    """A vague peak moves to a pixel of its own finding in its window where `guide` is far
-    larger."""
-    if guide is None or not (half := int(reach[tuple(place.peak)])):
-        return place
-    corner = [0, *(max(at - half, 0) for at in place.peak[1:])]
-    window = slice(None), *(slice(a, at + half + 1) for a, at in zip(corner[1:], place.peak[1:]))
-    sizes = np.where(labels[window] == labels[tuple(place.peak)], np.abs(guide[window]), -1)
-    if abs(guide[tuple(place.peak)]) > sizes.max() / 2:
-        return place
-    return replace(
-        place, peak=np.add(corner, np.unravel_index(sizes.argmax(), sizes.shape)).tolist()
+def _connected(heat: np.ndarray, passing: np.ndarray, family: str) -> list[Part]:
+    """The parts of `passing`, the strongest first."""
+    from scipy import ndimage
+
+    plane = passing.any(axis=0)
+    labels, _ = ndimage.label(plane, np.ones((3,) * plane.ndim))
+    parts = []
+    for label, block in enumerate(ndimage.find_objects(labels), 1):
+        inside = passing[:, *block] & (labels[block] == label)
+        peak = _argmax_in(block, heat, inside)
+        parts.append(Part(float(heat[peak]), peak, family, block, inside, inside))
+    return sorted(parts, key=lambda part: -part.strength)
+
+
+def parts_of_score(score: np.ndarray, critical: float) -> list[Part]:
+    """Where the model's own `score` is above the `critical` value."""
+    return _connected(score, score > critical, MODEL)
+
+
+def peak_of_score(score: np.ndarray) -> Shape:
+    return _argmax(score)
+
+
+def strongest_window(reading: Reading) -> tuple[Shape, int]:
+    """The centre and the size of the window that stands out most."""
+    feature = max(reading.local_features, key=reading.strengths.__getitem__)
+    layer = reading.layer(feature)
+    channel, *place = _argmax(reading.side(feature))
+    corner = channel, *(at * layer.stride for at in place)
+    return _middle(corner, layer, reading.grid), layer.window
+
+
+def parts_of_scan(
+    reading: Reading, ranking: Ranking, alpha: float, visible: np.ndarray | None
+) -> list[Part]:
+    """The whole image is one more, and the first, if its error is rarer than any window."""
+    parts = _local_parts(reading, ranking.critical(alpha))
+    statistic = float(reading.statistic[0])
+    pvalue = ranking.pvalue(statistic)
+    if pvalue > alpha or (parts and ranking.pvalue(parts[0].strength) == pvalue):
+        return parts
+    everything = np.ones(reading.grid, bool) if visible is None else visible
+    peak = parts[0].peak if parts else strongest_window(reading)[0]
+    block = tuple(slice(0, length) for length in reading.grid[1:])
+    return [Part(statistic, peak, WHOLE_ERROR, block, everything, everything), *parts]
+
+
+def _local_parts(reading: Reading, critical: float) -> list[Part]:
+    features = [k for k in reading.local_features if reading.strengths[k] > critical]
+    if not features:
+        return []
+    heat = np.full(reading.grid, -np.inf, np.float32)
+    sources = np.zeros(reading.grid, np.int16)
+    for feature in features:
+        more = reading.heat_of(feature, reading.side(feature))
+        sources[more > heat] = feature
+        np.maximum(heat, more, out=heat)
+    # The heat is in float32. The exact statistic decides for the strongest window.
+    strongest = max(reading.strengths[k] for k in features)
+    passing = (heat > np.float64(critical)) | (heat == heat.max())
+    first, *others = _connected(heat, passing, "")
+    parts = [replace(first, strength=strongest)]
+    parts += [replace(part, strength=min(part.strength, strongest)) for part in others]
+    parts = [part for part in parts if part.strength > critical]
+    layers = [reading.layer(int(sources[part.peak])) for part in parts]
+    parts = [
+        replace(part, family=layer.kind.family, peak=_middle(part.peak, layer, reading.grid))
+        for part, layer in zip(parts, layers)
+    ]
+    if reading.guide is None:
+        return parts
+    guide = reading.map_of(reading.guide)[0]
+    claimed = passing.copy()
+    return [_outlined(part, layer, guide, claimed) for part, layer in zip(parts, layers)]
+
+
+def _outlined(part: Part, layer: Layer, guide: np.ndarray, claimed: np.ndarray) -> Part:
+    """`part`, with its exact peak and its outline, which it adds to the `claimed` pixels.
+
+    A vague `layer` finds what no sharp map need show, so its windows' centres stay in the outline.
+    """
+    peak = _pointed(part, layer.window // 2, guide) if layer.is_vague else part.peak
+    block = widened(part.block, REACH, guide.shape[1:])
+    passing = np.zeros(guide[:, *block].shape, bool)
+    passing[:, *within(part.block, block)] = part.passing
+    peak_in_block = peak[0], *(at - along.start for at, along in zip(peak[1:], block))
+    pixels = outline(guide[:, *block], passing, peak_in_block)
+    pixels &= passing | ~claimed[:, *block]
+    if layer.is_vague:
+        pixels |= passing
+    claimed[:, *block] |= pixels
+    return replace(part, peak=peak, block=block, passing=passing, outline=pixels)
+
+
+def _middle(corner: Shape, layer: Layer, grid: Shape) -> Shape:
+    """Of the pixels that one value of a layer's map stands for, from the first of them."""
+    channel, *place = corner
+    return channel, *(min(at + layer.stride // 2, n - 1) for at, n in zip(place, grid[1:]))
+
+
+def _pointed(part: Part, reach: int, guide: np.ndarray) -> Shape:
+    """The peak, or a pixel of the part within `reach` of it where `guide` is far larger."""
+    near = np.zeros(part.passing.shape[1:], bool)
+    centre = tuple(
+        slice(at - along.start, at - along.start + 1)
+        for at, along in zip(part.peak[1:], part.block)
     )
+    near[widened(centre, reach, near.shape)] = True
+    sizes = np.where(part.passing & near, np.abs(guide[:, *part.block]), -1)
+    if FAR_SHARPER * abs(guide[part.peak]) > sizes.max():
+        return part.peak
+    channel, *offsets = _argmax(sizes)
+    return channel, *(int(along.start) + offset for along, offset in zip(part.block, offsets))
 
 
-def _centre(index: int, own: Map, grid: Shape) -> Shape:
-    channel, *place = map(int, np.unravel_index(index, own.values.shape))
-    return channel, *(min(i * own.stride + own.stride // 2, n - 1) for i, n in zip(place, grid[1:]))
+def mask_of(parts: list[Part], grid: Shape) -> np.ndarray:
+    """The outlines together. That of the whole image counts only where there is no other."""
+    mask = np.zeros(grid, bool)
+    for part in [part for part in parts if part.family != WHOLE_ERROR] or parts:
+        mask[:, *part.block] |= part.outline
+    return mask
 
 
-def _on_pixels(
-    at: np.ndarray, values: np.ndarray, own: Map, grid: Shape
-) -> tuple[np.ndarray, np.ndarray]:
-    """Values `at` flat places of a coarse map, on the image's. A block's middle keeps the lead."""
-    if own.stride == 1:
-        return at, values
-    corners = np.array(np.unravel_index(at, own.values.shape))[:, :, None]
-    corners[1:] *= own.stride
-    block, last = (1, *[own.stride] * (len(grid) - 1)), np.reshape(grid, (-1, 1, 1)) - 1
-    pixels = np.minimum(corners + np.indices(block).reshape(len(grid), 1, -1), last)
-    middle = (pixels == np.minimum(corners + np.reshape(block, (-1, 1, 1)) // 2, last)).all(axis=0)
-    spread = np.where(middle, values[:, None], np.nextafter(values, -np.inf)[:, None])
-    return np.ravel_multi_index(tuple(pixels), grid).ravel(), spread.ravel()
-
-
-def _leaders(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The flat index of the largest of `values` under each label, from 1 on."""
-    inside = np.flatnonzero(labels > 0)
-    own, sizes = labels.take(inside) - 1, values.take(inside)
-    largest = np.full(own.max() + 1, -np.inf, sizes.dtype)
-    np.fmax.at(largest, own, sizes)
-    leads = ~(sizes < largest[own])
-    return inside[leads][np.unique(own[leads], return_index=True)[1]]
-
-
-def _places(
-    strength: np.ndarray,
-    labels: np.ndarray,
-    parts: np.ndarray,
-    ranking: Ranking,
-    excess: Excess,
-    alpha: float,
+def described(
+    parts: list[Part], ranking: Ranking, alpha: float, excess: Excess, region: np.ndarray
 ) -> tuple[ScanFinding, ...]:
-    """The findings, the strongest first. `parts` numbers them over all channels, and `labels` in
-    the channels where they pass."""
-    sizes, peaks = np.bincount(labels[labels > 0])[1:], _leaders(labels, strength)
-    clearest, windows, weights = _clearest_windows(excess)
-    centres = _leaders(np.broadcast_to(parts, clearest.shape), clearest)
-    most = math.exp(excess.ranking.critical(alpha)) if excess.ranking else math.inf
-    found = []
-    for k in np.argsort(-strength.take(peaks), kind="stable"):
-        channel, *middle = centre = tuple(map(int, np.unravel_index(centres[k], clearest.shape)))
-        size, lengths = int(windows[centre]), clearest.shape[1:]
-        box = [[max(i - size // 2, 0), min(i + size // 2, n - 1)] for i, n in zip(middle, lengths)]
-        inside = excess.values[channel][tuple(slice(first, last + 1) for first, last in box)]
-        mean = float(inside.mean())
-        # A window's mean counts what lies beyond the image's edge as zero.
-        margin = most / float(weights[centre]) * size ** len(box) / inside.size
-        low, high = (mean - margin, mean + margin) if math.isfinite(margin) else (None, None)
-        peak = list(map(int, np.unravel_index(peaks[k], labels.shape)))
-        pvalue, box = ranking.pvalue(float(strength.take(peaks[k]))), [[channel, channel], *box]
-        found.append(
-            ScanFinding(pvalue, peak, int(sizes[k]), box, mean, low, high, abs(mean) > margin)
+    """On the model's pixels and scale. `region` is the one that the model flags."""
+    sizes = excess.sizes([(part.block, part.passing) for part in parts], alpha)
+    findings = []
+    for part, size in zip(parts, sizes):
+        bounded = math.isfinite(size.margin)
+        touched = region[:, *part.block].any(axis=0) & part.outline.any(axis=0)
+        findings.append(
+            ScanFinding(
+                pvalue=ranking.pvalue(part.strength),
+                peak=list(part.peak),
+                size=int(part.outline.sum()),
+                box=size.box,
+                excess=size.excess,
+                excess_low=size.excess - size.margin if bounded else None,
+                excess_high=size.excess + size.margin if bounded else None,
+                confirmed=abs(size.excess) > size.margin,
+                layer=part.family,
+                in_region=bool(touched.any()),
+            )
         )
-    return tuple(found)
-
-
-def _clearest_windows(excess: Excess) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At each pixel, of the windows that hide nothing: the most deviations, that size, its
-    weight."""
-    values, visible = excess.values[None].astype(np.float32), excess.visible
-    clearest, weights = np.full((2, *values.shape[1:]), -1, np.float32)
-    windows = np.ones(clearest.shape, np.uint8)
-    for size, weight in excess.weights:
-        deviations = np.abs(window_means(values, size)[0]) * weight
-        better = deviations > clearest
-        if visible is not None:
-            better &= window_means(1.0 * ~visible[None], size)[0] < 0.5 / size ** (visible.ndim - 1)
-        for best, own in (clearest, deviations), (windows, np.uint8(size)), (weights, weight):
-            np.copyto(best, own, where=better)
-    return clearest, windows, np.where(weights > 0, weights, np.float32(1e-30))
+    return tuple(findings)

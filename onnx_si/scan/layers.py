@@ -1,11 +1,16 @@
-"""The maps that the scan looks through. Each brings out one kind of anomaly."""
+"""The maps that the scan looks through. Each brings out one kind of anomaly.
 
+They keep to the array API, so that an export can trace them.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from onnx_si.base.arrays import AnyArray, namespace
 from onnx_si.base.layout import Shape
 from onnx_si.scan import neighbours
 from onnx_si.scan.neighbours import window_means
@@ -13,114 +18,147 @@ from onnx_si.scan.neighbours import window_means
 # Variation below this share of the images' size is float32's rounding.
 ROUNDING = 1e-5
 
+# It keeps a divisor above zero.
+TINY = 1e-30
+
 # A share of a map is added to its core, which alone is zero nearly everywhere in noise.
-LEAK, RESIDUAL_LEAK = np.float32(0.2), np.float32(0.05)
+LEAK = 0.2
+RESIDUAL_LEAK = 0.05
 
 # The residual's texture is looked at in full, half and quarter size.
 SCALES = (1, 2, 4)
+
+LINE_LENGTHS = (9, 21)
 
 # Beyond so many channels they are not whitened.
 MOST_COLOURS = 16
 
 
-def standardised(values: np.ndarray) -> np.ndarray:
-    """Each image less its own level, over its own spread."""
+def _image_means(values: AnyArray) -> AnyArray:
+    """The mean of each image, with its axes kept."""
     axes = tuple(range(1, values.ndim))
-    level = values.mean(axes, keepdims=True)
+    return namespace(values).sum(values, axis=axes, keepdims=True) / math.prod(values.shape[1:])
+
+
+def root_mean_squares(values: AnyArray) -> AnyArray:
+    """That of each image, with its axes kept. It is above zero."""
+    return namespace(values).sqrt(_image_means(values * values)) + TINY
+
+
+def standardised(values: AnyArray) -> AnyArray:
+    """Each image less its own level, over its own spread."""
+    level = _image_means(values)
     centred = values - level
-    return centred / (_size(centred) + ROUNDING * np.abs(level))
+    return centred / (root_mean_squares(centred) + ROUNDING * abs(level))
 
 
-def _size(values: np.ndarray) -> np.ndarray:
-    rows = values.reshape(len(values), -1)
-    squares = np.einsum("ij,ij->i", rows, rows) / rows.shape[1]
-    return (np.sqrt(squares) + np.float32(1e-30)).reshape(-1, *[1] * (values.ndim - 1))
-
-
-def uncentred(image: np.ndarray, output: np.ndarray, is_map: bool) -> dict[str, np.ndarray]:
-    """What is compared with its mean in normal images. A model's own map stands for the
-    residual."""
+def uncentred(images: AnyArray, outputs: AnyArray, is_map: bool) -> dict[str, AnyArray]:
+    """What is compared with its mean in normal images. A model's map stands for the residual."""
     if is_map:
-        return {"residual": output, "image": image}
-    residual, own = image - output, standardised(image)
+        return {"residual": outputs, "image": images}
+    residuals = images - outputs
+    standard_images = standardised(images)
     return {
-        "residual": residual,
-        "image": image,
-        "own image": own,
-        "own sum": own + standardised(residual),
+        "residual": residuals,
+        "image": images,
+        "own image": standard_images,
+        "own sum": standard_images + standardised(residuals),
     }
 
 
 class Deviations:
     """Images of (images, channels, *spatial), less the `centres` of normal ones.
 
-    `moments` holds what the teaching images show of textures, colours and specks.
+    `moments` holds what the teaching images show of textures, colours and specks. What several
+    layers share is worked out once.
     """
 
     def __init__(
         self,
-        parts: dict[str, np.ndarray],
+        parts: dict[str, AnyArray],
         centres: dict[str, np.ndarray],
         moments: dict[str, np.ndarray],
     ) -> None:
-        self.parts, self.centres, self.moments = parts, centres, moments
-        self.residual, self.image = self.centred("residual"), self.centred("image")
+        self.parts = parts
+        self.centres = centres
+        self.moments = moments
+        self.residual = self.centred("residual")
+        self.image = self.centred("image")
+        self.xp = namespace(self.residual)
 
-    def centred(self, name: str) -> np.ndarray:
+    def centred(self, name: str) -> AnyArray:
         return self.parts[name] - self.centres[name]
 
     @cached_property
-    def residual_core(self) -> np.ndarray:
-        return _core(self.residual, RESIDUAL_LEAK)
+    def residual_core(self) -> AnyArray:
+        return _leaky_core(self.residual, RESIDUAL_LEAK)
 
     @cached_property
-    def core(self) -> np.ndarray:
-        return _core(self.residual + self.image)
+    def core(self) -> AnyArray:
+        return _leaky_core(self.residual + self.image, LEAK)
 
     @cached_property
-    def own_core(self) -> np.ndarray:
-        return _core(self.centred("own sum"))
+    def own_core(self) -> AnyArray:
+        return _leaky_core(self.centred("own sum"), LEAK)
 
     @cached_property
-    def lines(self) -> list[np.ndarray]:
-        return neighbours.lines(self.residual - window_means(self.residual, 7, "reflect"))
+    def lines(self) -> dict[int, AnyArray]:
+        """By their length."""
+        detail = self.residual - window_means(self.residual, 7, "symmetric")
+        return dict(zip(LINE_LENGTHS, neighbours.lines(detail)))
 
     @cached_property
-    def specks(self) -> tuple[np.ndarray, np.ndarray]:
+    def specks(self) -> tuple[AnyArray, AnyArray]:
         """The image's specks in windows of 3, and their size over the whole image."""
         specks = neighbours.specks(self.parts["image"])
-        return window_means(specks, 3), _size(specks)
+        return window_means(specks, 3), root_mean_squares(specks)
 
-    def residual_specks(self) -> tuple[np.ndarray, np.ndarray]:
+    def residual_specks(self) -> tuple[AnyArray, AnyArray]:
         """The residual's specks, and how large those around each pixel are."""
         specks = neighbours.specks(self.residual)
-        return specks, np.sqrt(np.abs(window_means(specks * specks, 9)))
+        return specks, self.xp.sqrt(window_means(specks * specks, 9))
 
-    def patches(self, scale: int) -> np.ndarray:
+    def patches(self, scale: int) -> AnyArray:
         residual = self.residual
-        for _ in range(scale.bit_length() - 1):
+        while scale > 1:
             residual = neighbours.halved(residual)
+            scale //= 2
         return neighbours.patches(residual)
 
+    def whitened(self, moment: str, values: AnyArray, axis: int) -> AnyArray:
+        """`values`, with the matrix of that name applied along `axis`."""
+        xp = self.xp
+        columns = xp.reshape(values, (*values.shape[: axis + 1], -1))
+        return xp.reshape(xp.asarray(self.moments[moment]) @ columns, values.shape)
 
-def _core(values: np.ndarray, leak: np.float32 = LEAK) -> np.ndarray:
+
+def _leaky_core(values: AnyArray, leak: float) -> AnyArray:
     return neighbours.core(values) + leak * values
 
 
-def _lone_specks(d: Deviations, _: int) -> np.ndarray:
-    specks, around = d.residual_specks()
-    return specks / (around + d.moments["specks"])
+def _own_specks(deviations: Deviations, _: int) -> AnyArray:
+    specks, usual_size = deviations.specks
+    return specks / usual_size
 
 
-def _texture(d: Deviations, scale: int) -> np.ndarray:
-    patches = d.patches(scale)
-    whitened = d.moments[f"texture {scale}"] @ patches.reshape(*patches.shape[:3], -1)
-    return whitened.reshape(patches.shape)
+def _lone_specks(deviations: Deviations, _: int) -> AnyArray:
+    specks, around = deviations.residual_specks()
+    return specks / (around + deviations.moments["specks"])
 
 
-def _colour(d: Deviations, size: int) -> np.ndarray:
-    pixels = d.residual.reshape(*d.residual.shape[:2], -1)
-    return window_means((d.moments["colour"] @ pixels).reshape(d.residual.shape), size)
+def _texture(deviations: Deviations, scale: int) -> AnyArray:
+    return deviations.whitened(f"texture {scale}", deviations.patches(scale), 2)
+
+
+def _colour(deviations: Deviations, size: int) -> AnyArray:
+    return window_means(deviations.whitened("colour", deviations.residual, 1), size)
+
+
+Make = Callable[[Deviations, int], AnyArray]
+
+
+def _windows(source: Callable[[Deviations], AnyArray]) -> Make:
+    return lambda deviations, size: window_means(source(deviations), size)
 
 
 @dataclass(frozen=True)
@@ -133,15 +171,13 @@ class Kind:
     """
 
     family: str
-    make: Callable[[Deviations, int], np.ndarray]
+    make: Make
     pooled: float
     signed: bool = False
     relative: bool = False
 
 
-def _windows(source: Callable[[Deviations], np.ndarray]) -> Callable[..., np.ndarray]:
-    return lambda d, size: window_means(source(d), size)
-
+WHOLE_ERROR = "whole error"
 
 # A profile names these, so a change to one needs a new name.
 # fmt: off
@@ -150,14 +186,18 @@ KINDS = {
     "residual core": Kind("core", _windows(lambda d: d.residual_core), 0.9, signed=True),
     "core": Kind("core", _windows(lambda d: d.core), 0.9, signed=True),
     "image": Kind("image", _windows(lambda d: d.image), 0.6, signed=True),
-    "own image": Kind("own contrast", _windows(lambda d: d.centred("own image")), 0.6, True, True),
-    "own core": Kind("own contrast", _windows(lambda d: d.own_core), 0.9, True, True),
-    "lines": Kind("lines", lambda d, length: d.lines[length > 9], 0.2),
+    "own image": Kind(
+        "own contrast", _windows(lambda d: d.centred("own image")), 0.6, signed=True, relative=True
+    ),
+    "own core": Kind(
+        "own contrast", _windows(lambda d: d.own_core), 0.9, signed=True, relative=True),
+    "lines": Kind("lines", lambda d, length: d.lines[length], 0.2),
     "specks": Kind("specks", lambda d, _: d.specks[0], 0.5),
-    "own specks": Kind("specks", lambda d, _: np.divide(*d.specks), 0.15, relative=True),
+    "own specks": Kind("specks", _own_specks, 0.15, relative=True),
     "lone specks": Kind("specks", _lone_specks, 0.5, relative=True),
     "texture": Kind("texture", _texture, 0.3, relative=True),
     "colour": Kind("colour", _colour, 0.2, relative=True),
+    WHOLE_ERROR: Kind(WHOLE_ERROR, lambda d, _: d.residual, 1.0),
 }
 # fmt: on
 
@@ -166,8 +206,8 @@ KINDS = {
 class Layer:
     """A kind of map in windows of `size`.
 
-    A texture's `size` is its scale, and its map has a further axis, after the channels, for the
-    whitened coordinates of a patch.
+    A texture's `size` is its scale. Until it is weighted, its map has a further axis, after the
+    channels, for the whitened coordinates of a patch.
     """
 
     name: str
@@ -179,7 +219,7 @@ class Layer:
     @classmethod
     def parse(cls, text: str) -> "Layer":
         name, size = text.rsplit(" ", 1)
-        if name not in KINDS:
+        if name not in KINDS or (name == "lines" and int(size) not in LINE_LENGTHS):
             raise ValueError(f"its scan has the unknown layer {text!r}; upgrade onnx-si")
         return cls(name, int(size))
 
@@ -188,30 +228,39 @@ class Layer:
         return KINDS[self.name]
 
     @property
+    def is_texture(self) -> bool:
+        return self.name == "texture"
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it judges the whole image at once, and so points at no place."""
+        return self.name == WHOLE_ERROR
+
+    @property
     def stride(self) -> int:
         """The pixels along an axis to one value of its map."""
-        return self.size if self.name == "texture" else 1
+        return self.size if self.is_texture else 1
 
     @property
     def window(self) -> int:
         """The pixels along an axis that one value sums up."""
-        return 3 * self.size if self.name == "texture" else self.size
+        return 3 * self.size if self.is_texture else self.size
 
     @property
-    def leading_axes(self) -> int:
-        """Those of one image's map before the spatial ones."""
-        return 2 if self.name == "texture" else 1
+    def is_vague(self) -> bool:
+        """Whether what it finds may lie well off a window's centre."""
+        return self.is_texture or self.window > 3
 
-    def visible(self, mask: np.ndarray) -> np.ndarray:
-        """A mask of (images, channels, *spatial), on the grid of its map."""
-        return mask[:, :, *[slice(None, None, self.stride)] * (mask.ndim - 2)]
-
-    def finished(self, scaled: np.ndarray) -> np.ndarray:
-        """Its values to scan, from its map in standard deviations."""
-        if self.name != "texture":
-            return scaled
-        energy = np.einsum("ick...,ick...->ic...", scaled, scaled) / scaled.shape[2]
-        return np.sqrt(np.abs(window_means(energy, 3)))
+    def weighted(self, deviations: Deviations, weights: AnyArray) -> AnyArray:
+        """Its map in standard deviations. A weight is one over the deviation at its place."""
+        values = self.kind.make(deviations, self.size)
+        if not self.is_texture:
+            return values * weights
+        # In place, since these are the largest arrays of the scan.
+        values *= weights
+        values *= values
+        energy = deviations.xp.sum(values, axis=2) / values.shape[2]
+        return deviations.xp.sqrt(window_means(energy, 3))
 
 
 def usual_sizes(grid: Shape) -> tuple[int, ...]:
@@ -221,24 +270,21 @@ def usual_sizes(grid: Shape) -> tuple[int, ...]:
 
 def layers_for(grid: Shape, is_map: bool, windows: Sequence[int] | None) -> list[Layer]:
     """The default scan. With `windows` of the user's own, it has plain windows of those sizes."""
-    sizes, (channels, *lengths) = windows or usual_sizes(grid), grid
-    if is_map or windows:
-        names = (
-            ["residual", "residual core"] if is_map else ["residual", "image", "core", "own core"]
-        )
+    channels, *lengths = grid
+    sizes = windows or usual_sizes(grid)
+    if is_map:
+        return [Layer(name, size) for name in ("residual", "residual core") for size in sizes]
+    if windows:
+        names = "residual", "image", "core", "own core"
         return [Layer(name, size) for name in names for size in sizes]
-    chosen = {
-        "texture": [scale for scale in SCALES if max(lengths) >= 4 * scale],  # Roughness is first.
-        "residual": sizes,
-        "residual core": [1],
-        "core": [9],
-        "image": [1],
-        "own image": [3],
-        "own core": [3],
-        "lines": [9, 21] * (len(lengths) > 1),
-        "specks": [3],
-        "own specks": [3],
-        "lone specks": [1],
-        "colour": [3] * (1 < channels <= MOST_COLOURS),
-    }
-    return [Layer(name, size) for name, own in chosen.items() for size in own]
+    # The finest texture comes first, since it tells how rough an image is.
+    layers = [Layer("texture", scale) for scale in SCALES if max(lengths) >= 4 * scale]
+    layers += [Layer("residual", size) for size in sizes]
+    layers += [Layer("residual core", 1), Layer("core", 9), Layer("image", 1)]
+    layers += [Layer("own image", 3), Layer("own core", 3)]
+    if len(lengths) > 1:
+        layers += [Layer("lines", length) for length in LINE_LENGTHS]
+    layers += [Layer("specks", 3), Layer("own specks", 3), Layer("lone specks", 1)]
+    if 1 < channels <= MOST_COLOURS:
+        layers.append(Layer("colour", 3))
+    return [*layers, Layer(WHOLE_ERROR, 1)]

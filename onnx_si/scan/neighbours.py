@@ -1,172 +1,209 @@
-"""Filters over the spatial axes of arrays of (images, channels, *spatial), in float32."""
+"""Filters over the spatial axes of arrays of (images, channels, *spatial).
 
+They keep to the array API, so that an export can trace them.
+"""
+
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from onnx_si.base.layout import Shape, block_sums
+from onnx_si.base.arrays import AnyArray, namespace, sliced, taken
+from onnx_si.base.layout import Shape
+
+# The longest line reaches less than this far from its middle, along each axis.
+LINE_MARGIN = 12
+
+# A stair of pairs has 10 or 22 pixels, where a straight line has 9 or 21.
+STAIR_WEIGHT = 0.95
 
 
-def spatial_axes(values: np.ndarray) -> tuple[int, ...]:
+def spatial_axes(values: AnyArray) -> tuple[int, ...]:
     return tuple(range(2, values.ndim))
 
 
-def _block(corner: Sequence[int], lengths: Shape) -> Any:
-    """The index of a block of the last axes."""
-    return ..., *[slice(start, start + length) for start, length in zip(corner, lengths)]
+@functools.cache
+def _extended_places(length: int, before: int, after: int, mode: str) -> np.ndarray:
+    return np.pad(np.arange(length), (before, after), mode)  # type: ignore[call-overload]
 
 
-def window_means(values: np.ndarray, size: int, mode: str = "constant") -> np.ndarray:
-    """The mean of the window around each pixel. Beyond the edges are zeros, or as `mode` says."""
-    if mode == "constant" and size in (3, 9, 27):
-        return _means_by_threes(values, size)
-    from scipy.ndimage import uniform_filter1d
+def _extended(values: AnyArray, axis: int, before: int, after: int, mode: str) -> AnyArray:
+    """Longer along `axis`. `mode` is "constant" for zeros, "edge" or "symmetric", as in NumPy."""
+    if mode != "constant":
+        return taken(values, _extended_places(values.shape[axis], before, after, mode), axis)
+    xp = namespace(values)
 
-    for axis in spatial_axes(values) if size > 1 else ():
-        values = uniform_filter1d(values, size, axis, np.empty_like(values), mode)
-    return values
+    def zeros(count: int) -> AnyArray:
+        shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
+        return xp.zeros(shape, dtype=values.dtype)
+
+    return xp.concat([zeros(before), values, zeros(after)], axis=axis)
 
 
-def _three(flat: np.ndarray, step: int) -> np.ndarray:
-    """The sums of three values that lie `step` apart."""
-    total = flat[: -2 * step] + flat[2 * step :]
-    total += flat[step:-step]
+def _three(values: AnyArray, axis: int, step: int) -> AnyArray:
+    """The sums of three values that lie `step` apart. It is `2 * step` shorter."""
+    total = sliced(values, axis, 0, -2 * step) + sliced(values, axis, 2 * step)
+    total += sliced(values, axis, step, -step)
     return total
 
 
-def _means_by_threes(values: np.ndarray, size: int) -> np.ndarray:
-    """For a small power of three, sums of sums are several times faster than a running sum."""
-    lengths = values.shape[2:]
-    padded = np.zeros((*values.shape[:2], *[n + size - 1 for n in lengths]), values.dtype)
-    padded[_block([size // 2] * len(lengths), lengths)] = values
-    sums = padded.ravel()
-    for stride in padded.strides[2:]:
-        for step in (1, 3, 9)[: round(math.log(size, 3))]:
-            sums = _three(sums, step * stride // padded.itemsize)
-    return np.ndarray(values.shape, sums.dtype, sums, 0, padded.strides) / size ** len(lengths)
+def _running_sums(values: AnyArray, axis: int, size: int) -> AnyArray:
+    """The sum of each `size` values in a row. Sums of sums take few additions."""
+    if size == 1:
+        return values
+    if size % 3 == 0:
+        return _three(_running_sums(values, axis, size // 3), axis, size // 3)
+    all_but_last = sliced(_running_sums(values, axis, size - 1), axis, 0, -1)
+    return all_but_last + sliced(values, axis, size - 1)
 
 
-def core(values: np.ndarray) -> np.ndarray:
-    """What each pixel shares with all its neighbours. Blobs keep it; edges and specks do not."""
-    both = np.array([values, -values])
-    for axis in range(3, both.ndim):
-        before = both.swapaxes(0, axis)
-        after = before.copy("K")
-        np.minimum(after[1:], before[:-1], out=after[1:])
-        np.minimum(after[:-1], before[1:], out=after[:-1])
-        both = after.swapaxes(0, axis)
-    return np.subtract(*np.maximum(both, 0))
-
-
-def halved(values: np.ndarray) -> np.ndarray:
-    """The means of blocks of 2. An odd pixel at the end is a block of its own."""
+def window_means(values: AnyArray, size: int, mode: str = "constant") -> AnyArray:
+    """The mean of the window around each pixel. Beyond the edges are zeros, or as `mode` says."""
+    if size == 1:
+        return values
     for axis in spatial_axes(values):
-        pairs, values = values.shape[axis] // 2, block_sums(values, axis, 2)
-        values.swapaxes(0, axis)[:pairs] *= 0.5
+        extended = _extended(values, axis, size // 2, size // 2, mode)
+        values = _running_sums(extended, axis, size)
+    values /= size ** (values.ndim - 2)
     return values
 
 
-def enlarged(values: np.ndarray, factors: Shape, lengths: Shape) -> np.ndarray:
-    """Each value repeated `factors` times along the last axes, which are then cut to `lengths`."""
-    for axis in range(-1, -len(factors) - 1, -1):
-        values = values.repeat(factors[axis], axis) if factors[axis] > 1 else values
-    return values[_block([0] * len(lengths), lengths)]
+def halved(values: AnyArray) -> AnyArray:
+    """The means of blocks of 2. An odd pixel at the end is a block of its own."""
+    for axis in spatial_axes(values):
+        if values.shape[axis] % 2:
+            values = _extended(values, axis, 0, 1, "edge")
+        values = (sliced(values, axis, 0, step=2) + sliced(values, axis, 1, step=2)) * 0.5
+    return values
 
 
-class Padded:
-    """An array with its edges repeated `margin` times, flat, so that any shift is a slice."""
-
-    def __init__(self, values: np.ndarray, margin: int) -> None:
-        self.inner = _block([margin] * (values.ndim - 2), values.shape[2:])
-        self.shape = (*values.shape[:2], *(n + 2 * margin for n in values.shape[2:]))
-        self.strides = [math.prod(self.shape[axis + 1 :]) for axis in spatial_axes(values)]
-        whole = np.empty(self.shape, values.dtype)
-        whole[self.inner] = values
-        for axis in spatial_axes(values):
-            lines = whole.swapaxes(0, axis)
-            lines[:margin], lines[-margin:] = lines[margin], lines[-margin - 1]
-        self.flat, self.reach = whole.ravel(), margin * sum(self.strides)
-
-    def shifted(self, offset: int, values: np.ndarray | None = None) -> np.ndarray:
-        """The values `offset` places on, from the first real pixel to the last.
-
-        Other `values` must be centred on the same middle.
-        """
-        values = self.flat if values is None else values
-        start = self.reach + offset - (len(self.flat) - len(values)) // 2
-        return values[start : start + len(self.flat) - 2 * self.reach]
-
-    def restored(self, values: np.ndarray) -> np.ndarray:
-        """Values in the order of `shifted`, in the array's own shape."""
-        whole = np.empty(len(self.flat), values.dtype)
-        whole[self.reach : self.reach + len(values)] = values
-        return whole.reshape(self.shape)[self.inner].copy()
-
-    def directions(self) -> list[int]:
-        """The step along each axis, and along both diagonals of each pair of axes."""
-        pairs = itertools.combinations(self.strides, 2)
-        return [*self.strides, *(a + sign * b for a, b in pairs for sign in (1, -1))]
+def enlarged(values: AnyArray, factors: Shape, lengths: Shape) -> AnyArray:
+    """Each value repeated `factors` times along the last axes, which then have these `lengths`."""
+    for back in range(1, len(factors) + 1):
+        if factors[-back] > 1:
+            places = np.arange(lengths[-back]) // factors[-back]
+            values = taken(values, places, values.ndim - back)
+    return values
 
 
-def specks(values: np.ndarray) -> np.ndarray:
-    """How far a pixel stands out from its two neighbours in every direction. Edges do not."""
-    padded = Padded(values, 1)
-    sums = [padded.shifted(step) + padded.shifted(-step) for step in padded.directions()]
-    high, low = sums[0].copy(), sums[0]
-    for other in sums[1:]:
-        np.maximum(high, other, out=high)
-        np.minimum(low, other, out=low)
-    own = padded.shifted(0)
-    return padded.restored(own - np.minimum(np.maximum(own, low / 2), high / 2))
-
-
-def lines(values: np.ndarray) -> list[np.ndarray]:
-    """The strongest sum along a line through each pixel, for lines of about 9 and 21 pixels.
-
-    There are eight directions in each plane.
-    """
-    padded = Padded(values, 12)
-    ends: list[list[np.ndarray]] = []
-    for sums in _line_sums(padded):
-        ends = ends or [[along.copy(), along.copy()] for along in sums]
-        for (high, low), along in zip(ends, sums):
-            np.maximum(high, along, out=high)
-            np.minimum(low, along, out=low)
-    return [padded.restored(np.where(high > -low, high, low)) for high, low in ends]
-
-
-def _line_sums(padded: Padded) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The short and the long sums in each direction. Long ones are put together from short ones."""
-
-    def both(short: np.ndarray, middle: np.ndarray, apart: int) -> tuple[np.ndarray, np.ndarray]:
-        long = padded.shifted(apart, short) + padded.shifted(-apart, short)
-        long += padded.shifted(0, middle)
-        return padded.shifted(0, short), long
-
-    for step in padded.directions():
-        middle = _three(padded.flat, step)
-        yield both(_three(middle, 3 * step), middle, 6 * step)
-    for along, across in itertools.permutations(padded.strides, 2):
-        # Between an axis and a diagonal, a line is a stair of pairs of pixels.
-        pairs = (padded.flat[along:-along] + padded.flat[2 * along :]) * np.float32(0.95)
-        for step in abs(2 * along + across), abs(2 * along - across):
-            short = _three(pairs, step)[step:-step] + pairs[: -4 * step] + pairs[4 * step :]
-            yield both(short, pairs, 3 * step)
-
-
-def patches(values: np.ndarray) -> np.ndarray:
+def patches(values: AnyArray) -> AnyArray:
     """Each pixel's neighbourhood, as (images, channels, neighbours, *spatial).
 
     It is 3 pixels wide, or 5 in a signal.
     """
     lengths = values.shape[2:]
     side = 5 if len(lengths) == 1 else 3
-    padded = Padded(values, side // 2)
-    whole = padded.flat.reshape(padded.shape)
-    steps = whole.strides[2:]
-    shape = (*values.shape[:2], *[side] * len(lengths), *lengths)
-    shifted = np.ndarray(shape, whole.dtype, whole, 0, (*whole.strides, *steps))
-    return shifted.reshape(*values.shape[:2], -1, *lengths)
+    for axis in spatial_axes(values):
+        values = _extended(values, axis, side // 2, side // 2, "edge")
+    blocks = [[slice(start, start + length) for start in range(side)] for length in lengths]
+    shifted = [values[:, :, None, *block] for block in itertools.product(*blocks)]
+    return namespace(values).concat(shifted, axis=2)
+
+
+class Padded:
+    """An array with its edges repeated `margin` times, and its spatial axes laid end to end.
+
+    A shift in any direction is then one slice of `flat`, which is several times faster than a
+    slice of each axis. `strides` has the shift by one pixel along each axis.
+    """
+
+    def __init__(self, values: AnyArray, margin: int) -> None:
+        self.xp = namespace(values)
+        self.shape = values.shape
+        for axis in spatial_axes(values):
+            # With one more row, a shifted slice is whole rows long.
+            after = margin + 1 if axis == 2 else margin
+            values = _extended(values, axis, margin, after, "edge")
+        self.row_shape = values.shape[3:]
+        self.strides = [math.prod(values.shape[axis + 1 :]) for axis in spatial_axes(values)]
+        self.first_pixel = margin * sum(self.strides)
+        self.flat = self.xp.reshape(values, (*self.shape[:2], -1))
+
+    def shifted(self, values: AnyArray, offset: int = 0) -> AnyArray:
+        """For each pixel, the value `offset` places on.
+
+        `values` is `flat`, or is made from that and shorter by as much at both ends.
+        """
+        lost = (self.flat.shape[2] - values.shape[2]) // 2
+        start = self.first_pixel + offset - lost
+        return values[:, :, start : start + self.shape[2] * self.strides[0]]
+
+    def restored(self, values: AnyArray) -> AnyArray:
+        """Values in the order of `shifted`, in the shape of the array that was padded."""
+        rows = self.xp.reshape(values, (*self.shape[:3], *self.row_shape))
+        return rows[..., *(slice(length) for length in self.shape[3:])]
+
+    def directions(self) -> list[int]:
+        """The shift along each axis, and along both diagonals of each pair of axes."""
+        pairs = itertools.combinations(self.strides, 2)
+        return [*self.strides, *(a + sign * b for a, b in pairs for sign in (1, -1))]
+
+
+def core(values: AnyArray) -> AnyArray:
+    """What each pixel shares with all its neighbours. Blobs keep it; edges and specks do not."""
+    xp = namespace(values)
+    padded = Padded(values, 1)
+
+    def of_neighbours(extreme: AnyArray) -> AnyArray:
+        found = padded.flat
+        for step in padded.strides:
+            outer = extreme(found[:, :, : -2 * step], found[:, :, 2 * step :])
+            found = extreme(outer, found[:, :, step:-step])
+        return padded.shifted(found)
+
+    bright = xp.maximum(of_neighbours(xp.minimum), 0.0)
+    bright += xp.minimum(of_neighbours(xp.maximum), 0.0)
+    return padded.restored(bright)
+
+
+def specks(values: AnyArray) -> AnyArray:
+    """How far a pixel stands out from its two neighbours in every direction. Edges do not."""
+    xp = namespace(values)
+    padded = Padded(values, 1)
+    flat = padded.flat
+    sums = [
+        padded.shifted(flat, step) + padded.shifted(flat, -step) for step in padded.directions()
+    ]
+    lowest = functools.reduce(xp.minimum, sums) * 0.5
+    highest = functools.reduce(xp.maximum, sums) * 0.5
+    pixels = padded.shifted(flat)
+    return padded.restored(pixels - xp.minimum(xp.maximum(pixels, lowest), highest))
+
+
+def lines(values: AnyArray) -> list[AnyArray]:
+    """The strongest sum along a line through each pixel, for lines of about 9 and 21 pixels.
+
+    There are eight directions in each plane.
+    """
+    xp = namespace(values)
+    padded = Padded(values, LINE_MARGIN)
+    directions = _line_sums(padded)
+    highest = list(next(directions))
+    lowest = list(highest)
+    for short_and_long in directions:
+        for which, sums in enumerate(short_and_long):
+            highest[which] = xp.maximum(highest[which], sums)
+            lowest[which] = xp.minimum(lowest[which], sums)
+    return [padded.restored(xp.where(high > -low, high, low)) for high, low in zip(highest, lowest)]
+
+
+def _line_sums(padded: Padded) -> Iterator[tuple[AnyArray, AnyArray]]:
+    """The short and the long sums in each direction. A long one is two short ones and a middle."""
+
+    def short_and_long(short: AnyArray, middle: AnyArray, apart: int) -> tuple[AnyArray, AnyArray]:
+        long = padded.shifted(short, apart) + padded.shifted(short, -apart)
+        long += padded.shifted(middle)
+        return padded.shifted(short), long
+
+    for step in padded.directions():
+        threes = _three(padded.flat, 2, step)
+        yield short_and_long(_three(threes, 2, 3 * step), threes, 6 * step)
+    # Between an axis and a diagonal, a line is a stair of pairs of pixels.
+    for along, across in itertools.permutations(padded.strides, 2):
+        pairs = (padded.flat[:, :, along:-along] + padded.flat[:, :, 2 * along :]) * STAIR_WEIGHT
+        for step in abs(2 * along + across), abs(2 * along - across):
+            five_pairs = _three(pairs, 2, step)[:, :, step:-step] + pairs[:, :, : -4 * step]
+            five_pairs += pairs[:, :, 4 * step :]
+            yield short_and_long(five_pairs, pairs, 3 * step)

@@ -1,23 +1,25 @@
 """Learn the scan from the teaching images. Each is also scored by what the others taught."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from onnx_si.base.layout import Shape, block_sums
-from onnx_si.scan.layers import ROUNDING, Layer, uncentred
-from onnx_si.scan.scan import Baseline, Samples, cell_sizes
+from onnx_si.scan.baseline import Baseline, Samples, cell_sizes
+from onnx_si.scan.layers import ROUNDING, TINY, Layer, uncentred
 
 Value = TypeVar("Value")
 
 FOLDS = 5
 
 # A map has a weight for each pixel, up to so many. The layers that only give intervals have fewer.
-MOST_CELLS, MOST_BOX_CELLS = 2**16, 2**14
+MOST_CELLS = 2**16
+MOST_BOX_CELLS = 2**14
 
 # A variance is drawn further toward that of all places, as if so many more images had shown that.
 PRIOR_IMAGES = 2
@@ -53,12 +55,12 @@ class Sums:
                 whole.add(name, total, part.counts[name])
         return whole
 
+    @classmethod
+    def without(cls, parts: Sequence["Sums"], left_out: int) -> "Sums":
+        return cls.of(part for number, part in enumerate(parts) if number != left_out)
+
     def means(self) -> dict[str, np.ndarray]:
         return {n: (t / self.counts[n]).astype(np.float32) for n, t in self.totals.items()}
-
-
-def _others(sums: Sequence[Sums], fold: int) -> Sums:
-    return Sums.of(own for other, own in enumerate(sums) if other != fold)
 
 
 def taught(
@@ -73,42 +75,42 @@ def taught(
     An image is measured against the means and the variances of the other folds, as a new one is
     against all. Features from an image's own mean would be far too small.
     """
-    levels = [Sums.of(source(lambda s: _levels(s, is_map), fold)) for fold in folds]
+    levels = [Sums.of(source(functools.partial(_levels, is_map), fold)) for fold in folds]
     centres = Sums.of(levels).means()
     size = max(float(np.abs(centres[name]).max()) for name in ("residual", "image"))
 
-    def held_out(
-        work: Callable[[Baseline, Samples], Value], learnt: Baseline
-    ) -> Iterator[list[Value]]:
-        for i, fold in enumerate(folds):
-            own = dataclasses.replace(learnt, centres=_others(levels, i).means())
-            if learnt.weights:
-                own = dataclasses.replace(own, weights=_weights(_others(squares, i), size))
-            yield list(source(lambda samples, own=own: work(own, samples), fold))  # type: ignore[misc]
+    def summed(
+        work: Callable[[Baseline, Samples], Sums], moments: dict[str, np.ndarray]
+    ) -> list[Sums]:
+        """Over each fold, about the other folds' means."""
+        sums = []
+        for number, fold in enumerate(folds):
+            others = Baseline(is_map, Sums.without(levels, number).means(), moments, {})
+            sums.append(Sums.of(source(functools.partial(work, others), fold)))
+        return sums
 
-    baseline = Baseline(is_map, centres, {}, {})
-    products = held_out(lambda own, samples: _products(layers, own, samples), baseline)
-    baseline = dataclasses.replace(baseline, moments=_moments(Sums.of(map(Sums.of, products))))
+    moments = _moments(Sums.of(summed(functools.partial(_products, layers), {})))
     cells = dict.fromkeys(boxes, MOST_BOX_CELLS) | dict.fromkeys(layers, MOST_CELLS)
-    squares = [
-        *map(Sums.of, held_out(lambda own, samples: _squares(cells, own, samples), baseline))
-    ]
-    baseline = dataclasses.replace(baseline, weights=_weights(Sums.of(squares), size))
-    features = held_out(lambda own, samples: own.features(layers, samples), baseline)
-    return baseline, np.vstack([batch for fold in features for batch in fold])
+    squares = summed(functools.partial(_squares, cells), moments)
+    features: list[np.ndarray] = []
+    for number, fold in enumerate(folds):
+        weights = _weights(Sums.without(squares, number), size)
+        others = Baseline(is_map, Sums.without(levels, number).means(), moments, weights)
+        features += source(functools.partial(others.features, layers), fold)
+    return Baseline(is_map, centres, moments, _weights(Sums.of(squares), size)), np.vstack(features)
 
 
 def untaught(layers: Sequence[Layer], is_map: bool, mean: np.ndarray, grid: Shape) -> Baseline:
     """For too few images: the residual as it is. Their `mean` is only shown with the findings."""
-    weights = {
-        x: np.full([1] * len(grid), UNLEARNT * x.size ** ((len(grid) - 1) / 2)) for x in layers
-    }
-    weights[Layer("image", 1)] = np.ones([1] * len(grid))
+    one_cell = np.ones([1] * len(grid), np.float32)
+    axes = len(grid) - 1
+    weights = {layer: one_cell * (UNLEARNT * layer.size ** (axes / 2)) for layer in layers}
+    weights[Layer("image", 1)] = one_cell
     centres = {"residual": np.zeros(grid, np.float32), "image": mean.astype(np.float32)}
-    return Baseline(is_map, centres, {}, {x: w.astype(np.float32) for x, w in weights.items()})
+    return Baseline(is_map, centres, {}, weights)
 
 
-def _levels(samples: Samples, is_map: bool) -> Sums:
+def _levels(is_map: bool, samples: Samples) -> Sums:
     sums = Sums()
     for name, values in uncentred(samples.images, samples.outputs, is_map).items():
         sums.add(name, values.sum(axis=0, dtype=np.float64), len(values))
@@ -117,50 +119,61 @@ def _levels(samples: Samples, is_map: bool) -> Sums:
 
 def _products(layers: Sequence[Layer], baseline: Baseline, samples: Samples) -> Sums:
     """What the layers need to know of all places together."""
-    sums, d = Sums(), baseline.deviations(samples)
+    sums = Sums()
+    deviations = baseline.deviations(samples)
     for layer in layers:
         if layer.name == "lone specks":
-            around = d.residual_specks()[1]
+            _, around = deviations.residual_specks()
             sums.add("specks", around.sum(dtype=np.float64), around.size)
-        elif layer.name in ("texture", "colour"):
-            colour = layer.name == "colour"
-            rows = d.residual if colour else d.patches(layer.size)
-            rows = rows.reshape(*rows.shape[: 3 - colour], -1)
-            rows = rows[..., :: rows.shape[-1] // MOST_CELLS * 2 + 1].astype(np.float64)
-            name = "colour" if colour else str(layer)
-            sums.add(name, (rows @ rows.swapaxes(-1, -2)).sum(axis=0), len(rows) * rows.shape[-1])
+        elif layer.is_texture:
+            sums.add(str(layer), *_outer_products(deviations.patches(layer.size), 2))
+        elif layer.name == "colour":
+            sums.add("colour", *_outer_products(deviations.residual, 1))
     return sums
 
 
+def _outer_products(values: np.ndarray, axis: int) -> tuple[np.ndarray, int]:
+    """Of the vectors along `axis`, summed over the images and enough places; and their count."""
+    columns = values.reshape(*values.shape[: axis + 1], -1)
+    step = columns.shape[-1] // MOST_CELLS * 2 + 1
+    columns = columns[..., ::step].astype(np.float64)
+    return (columns @ columns.swapaxes(-1, -2)).sum(axis=0), len(columns) * columns.shape[-1]
+
+
 def _moments(products: Sums) -> dict[str, np.ndarray]:
-    """The usual size of specks, and the matrices that whiten. That of colour keeps each channel."""
+    """The usual size of specks, and the matrices that whiten."""
     moments = {}
     for name, total in products.totals.items():
-        moment = total / products.counts[name]
-        if name == "specks":
-            moment += 1e-30
-        else:
-            values, vectors = np.linalg.eigh(moment)
-            least = LEAST_VARIANCE * values.mean() or 1.0
-            moment = vectors.swapaxes(-1, -2) / np.sqrt(np.abs(values) + least)[..., None]
-            moment = vectors @ moment if name == "colour" else moment
+        mean = total / products.counts[name]
+        moment = mean + TINY if name == "specks" else _whitening(mean, name == "colour")
         moments[name] = np.asarray(moment, np.float32)
     return moments
 
 
+def _whitening(covariance: np.ndarray, keep_axes: bool) -> np.ndarray:
+    """With `keep_axes`, each whitened coordinate stays nearest to the one that it was."""
+    values, vectors = np.linalg.eigh(covariance)
+    least = LEAST_VARIANCE * values.mean() or 1.0
+    matrix = vectors.swapaxes(-1, -2) / np.sqrt(np.abs(values) + least)[..., None]
+    return vectors @ matrix if keep_axes else matrix
+
+
 def _squares(cells: dict[Layer, int], baseline: Baseline, samples: Samples) -> Sums:
-    sums, d, axes = Sums(), baseline.deviations(samples), samples.images.ndim - 2
+    """Of each layer's map, in at most so many `cells`."""
+    sums = Sums()
+    deviations = baseline.deviations(samples)
+    axes = samples.images.ndim - 2
     for layer, most in cells.items():
-        squares = np.square(layer.kind.make(d, layer.size), dtype=np.float64)
+        squares = np.square(layer.kind.make(deviations, layer.size), dtype=np.float64)
         visible = samples.visible(layer, squares.shape[1])
         if visible is None:
             counts = np.full(squares.shape[-axes:], len(squares))
         else:
-            visible = np.expand_dims(visible, tuple(range(2, squares.ndim - axes)))
-            squares, counts = squares * visible, visible.sum(axis=0)
-        sums.add(
-            str(layer), _in_cells(squares.sum(axis=0), axes, most), _in_cells(counts, axes, most)
-        )
+            visible = visible[:, :, None] if layer.is_texture else visible
+            squares *= visible
+            counts = visible.sum(axis=0)
+        total = _in_cells(squares.sum(axis=0), axes, most)
+        sums.add(str(layer), total, _in_cells(counts, axes, most))
     return sums
 
 
@@ -170,7 +183,8 @@ def _in_cells(values: np.ndarray, axes: int, most: int) -> np.ndarray:
     side = math.ceil((math.prod(lengths) / most) ** (1 / axes) - 1e-9)
     steps = cell_sizes(lengths, cell_sizes(lengths, (side,) * axes))
     for axis, step in enumerate(steps, -axes):
-        values = block_sums(values, axis, step) if step > 1 else values
+        if step > 1:
+            values = block_sums(values, axis, step)
     return values
 
 
@@ -178,12 +192,13 @@ def _weights(squares: Sums, size: float) -> dict[Layer, np.ndarray]:
     """`size` is that of the images' values."""
     weights = {}
     for name, total in squares.totals.items():
-        layer, counts = Layer.parse(name), squares.counts[name]
-        spatial = tuple(range(layer.leading_axes, total.ndim))
-        counts = np.broadcast_to(counts, total.shape)
-        pooled = total.sum(spatial, keepdims=True) / counts.sum(spatial, keepdims=True).clip(1)
-        own = (1 - layer.kind.pooled) * counts / (counts + PRIOR_IMAGES)
-        deviation = np.sqrt(own * total / counts.clip(1) + (1 - own) * pooled)
+        layer = Layer.parse(name)
+        counts = np.broadcast_to(squares.counts[name], total.shape)
+        spatial = tuple(range(2 if layer.is_texture else 1, total.ndim))
+        overall = total.sum(spatial, keepdims=True) / counts.sum(spatial, keepdims=True).clip(1)
+        local = total / counts.clip(1)
+        local_share = (1 - layer.kind.pooled) * counts / (counts + PRIOR_IMAGES)
+        deviation = np.sqrt(local_share * local + (1 - local_share) * overall)
         least = ROUNDING * (1.0 if layer.kind.relative else size or 1.0)
         weights[layer] = (1 / np.maximum(deviation, least)).astype(np.float32)
     return weights

@@ -9,21 +9,29 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.layout import any_channel
-from onnx_si.scan import findings, hiding
-from onnx_si.scan.findings import Excess, Map, Scale, Scanned
+from onnx_si.base.layout import mask_on
+from onnx_si.scan import hiding
+from onnx_si.scan.baseline import bounded_log, extremes
+from onnx_si.scan.layers import Layer
 from onnx_si.scan.neighbours import core, window_means
-from onnx_si.scan.scan import both_masks
-from onnx_si.stats.conformal import Ranking, Standardisation
+from onnx_si.scan.reading import Reading
+from onnx_si.scan.sizes import Excess
+from onnx_si.scan.standardisation import Standardisation
+from onnx_si.stats.conformal import Ranking
 
-PLAIN, UPPER, LEAST_SPREAD = 0.1, 0.95, 0.02
+# A window this many standard deviations out, or less, is as plain as can be.
+PLAIN = 0.1
+
+# A feature's spread is the distance from its median to this quantile, and no less than this.
+UPPER_QUANTILE = 0.95
+LEAST_SPREAD = 0.02
 
 
 @dataclass(frozen=True)
 class Version2Scan:
-    """Its layers are the residual, the image and their core; or a model's own map and its core.
+    """Its maps are the residual, the image and their core; or a model's own map and its core.
 
-    `weights` is (sizes, layers, channels, *spatial). A row of `features` has all the bright ones,
+    `weights` is (sizes, maps, channels, *spatial). A row of `features` has all the bright ones,
     and then the dark ones. `mean` is the normal images'.
     """
 
@@ -40,73 +48,81 @@ class Version2Scan:
     def is_map(self) -> bool:
         return len(self.centres) == 1
 
-    def ranking(self, direction: str) -> Ranking:
-        return self._scale(np.median(self._paired, axis=0), direction).ranking
+    def ranking(self, direction: str, reading: Reading | None = None) -> Ranking:
+        if reading is None:
+            standardisation = self._standardisation(np.median(self._paired, axis=0))
+        else:
+            standardisation = reading.standardisation
+        return self._ranking(standardisation.statistics(self._paired, self._counted(direction)))
 
     def hidden(self, image: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-        """The model saw what the normal images' own masks covered, so only a further one hides."""
-        if mask is None or self.own_masks:
-            return image
-        return hiding.filled(image, mask if self.mask is None else mask | ~self.mask, self.mean)
+        """The model saw what the normal images' masks covered, so only a further one hides."""
+        return image if self.own_masks else hiding.further_hidden(image, mask, self.mask, self.mean)
 
-    def __call__(
-        self,
-        image: np.ndarray,
-        output: np.ndarray,
-        mask: np.ndarray | None,
-        direction: str,
-        alpha: float,
-    ) -> Scanned:
-        def shared(given: np.ndarray | None) -> np.ndarray | bool:
-            return (
-                True
-                if given is None
-                else given
-                if given.shape == output.shape
-                else any_channel(given)
-            )
-
-        fitted = shared(mask if self.own_masks else self.mask)
-        layers = np.array([output] if self.is_map else [image - output, image], np.float32)
-        layers = (layers - self.centres) * fitted
-        layers = np.concatenate([layers, core(layers.sum(axis=0)[None])])
-        means = (
-            np.array([window_means(layers, size) for size in self.sizes]) * self.weights * fitted
+    def read(
+        self, image: np.ndarray, output: np.ndarray, mask: np.ndarray | None, direction: str
+    ) -> Reading:
+        maps = self._maps(image, output, _on(output, mask if self.own_masks else self.mask))
+        standardisation = self._standardisation(_features(maps)[0])
+        maps = maps * _on(output, mask)
+        names = ["residual", "core"] if self.is_map else ["residual", "image", "core"]
+        layers = [Layer(name, size) for size in self.sizes for name in names]
+        return Reading(
+            layers=layers,
+            map_of=lambda layer: maps[layers.index(layer)][None],
+            features=_features(maps),
+            standardisation=standardisation,
+            counted=self._counted(direction),
+            plain=PLAIN,
+            grid=output.shape,
         )
-        means = means.reshape(-1, *output.shape)
-        scale = self._scale(findings.features(means, PLAIN).ravel(), direction)
-        maps = map(Map, means * shared(mask), np.repeat(self.sizes, len(layers)).tolist())
-        visible = both_masks(self.mask, mask)
-        return scale.scanned(maps, output.shape, alpha, lambda: self._excess(image, visible))
+
+    def excess(self, image: np.ndarray, mask: np.ndarray | None) -> Excess:
+        visible = hiding.both_masks(self.mask, mask)
+        if self.is_map or not self.weights[:, 1].any():  # The image itself was not scanned.
+            return Excess(image - self.mean, visible, {1: np.ones_like(self.mean)}, None)
+        largest = self.features.reshape(len(self.features), -1, 3)[:, :, 1].max(axis=1)
+        weights = dict(zip(self.sizes, self.weights[:, 1]))
+        return Excess(image - self.centres[1], visible, weights, self._ranking(largest))
 
     def arrays(self) -> dict[str, np.ndarray | None]:
         return {name: getattr(self, name) for name in ("centres", "weights", "features", "mask")}
 
+    def _maps(self, image: np.ndarray, output: np.ndarray, visible: np.ndarray) -> np.ndarray:
+        """One for each layer, in standard deviations."""
+        plain = np.array([output] if self.is_map else [image - output, image], np.float32)
+        centred = (plain - self.centres) * visible
+        with_core = np.concatenate([centred, core(centred.sum(axis=0)[None])])
+        means = np.array([window_means(with_core, size) for size in self.sizes])
+        return (means * self.weights * visible).reshape(-1, *output.shape)
+
     @cached_property
     def _paired(self) -> np.ndarray:
         """The features with each bright one beside its dark one."""
-        return (
-            self.features.reshape(len(self.features), 2, -1)
-            .swapaxes(1, 2)
-            .reshape(len(self.features), -1)
-        )
+        count = len(self.features)
+        return self.features.reshape(count, 2, -1).swapaxes(1, 2).reshape(count, -1)
+
+    def _counted(self, direction: str) -> np.ndarray:
+        sides = [direction != "darker", direction != "brighter"]
+        return np.tile(sides, self.features.shape[1] // 2)
 
     def _ranking(self, statistics: np.ndarray) -> Ranking:
         return Ranking(statistics, np.arange(len(statistics)), self.own_weight)
 
-    def _scale(self, own: np.ndarray, direction: str) -> Scale:
-        normal = self._paired
-        pooled = np.sort([*normal, *[own] * round(2 * self.own_weight - 1)], axis=0)
-        centre, upper = (pooled[int(share * (len(pooled) - 1))] for share in (0.5, UPPER))
-        standard = Standardisation(
-            centre, np.maximum(upper - centre, LEAST_SPREAD), np.zeros(len(own))
-        )
-        used = np.tile([direction != "darker", direction != "brighter"], len(own) // 2)
-        return Scale(standard, used, PLAIN, self._ranking(standard.statistics(normal, used)))
+    def _standardisation(self, tested: np.ndarray) -> Standardisation:
+        """By the ranked images' features, and those of the `tested` one."""
+        copies = round(2 * self.own_weight - 1)
+        pooled = np.sort([*self._paired, *[tested] * copies], axis=0)
+        centre = pooled[int(0.5 * (len(pooled) - 1))]
+        upper = pooled[int(UPPER_QUANTILE * (len(pooled) - 1))]
+        spread = np.maximum(upper - centre, LEAST_SPREAD)
+        return Standardisation(centre, spread, np.zeros(len(tested)))
 
-    def _excess(self, image: np.ndarray, visible: np.ndarray | None) -> Excess:
-        if self.is_map or not self.weights[:, 1].any():  # The image itself was not scanned.
-            return Excess(image - self.mean, visible, [(1, np.ones(1, np.float32))], None)
-        largest = self.features.reshape(len(self.features), -1, 3)[:, :, 1].max(axis=1)
-        weights = zip(self.sizes, self.weights[:, 1])
-        return Excess(image - self.centres[1], visible, weights, self._ranking(largest))
+
+def _on(output: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    """`mask`, for maps of the shape of `output`."""
+    return np.ones(1, bool) if mask is None else mask_on(mask, output.shape)
+
+
+def _features(maps: np.ndarray) -> np.ndarray:
+    return bounded_log(extremes(maps).astype(np.float64), PLAIN).reshape(1, -1)

@@ -5,73 +5,23 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betaincinv, ndtri
+from scipy.special import betaincinv
 
-# Statistics this close are tied. float32 may round one image differently on another machine.
+from onnx_si.base.arrays import AnyArray, namespace
+
+# The scan's statistics are tied when they are this close. float32 may round one image differently
+# on another machine.
 TIE = 1e-3
 
 # Of the groups, at most this share and this many teach the scan. The rest are ranked.
-TEACHING_SHARE, MOST_TEACHING = 1 / 3, 150
+TEACHING_SHARE = 1 / 3
+MOST_TEACHING = 150
 
-# Fewer images than this teach nothing. With fewer ranked groups, no p-value reaches 0.05.
-FEWEST_TEACHING, FEWEST_RANKED = 3, 19
+# Fewer images than this teach nothing.
+FEWEST_TEACHING = 3
 
-# A feature's spread is the distance from its median to its 0.95 quantile. That is estimated from
-# these quantiles, as for a normal law.
-UPPER = np.linspace(0.85, 0.97, 9)
-
-# Spreads are drawn toward their median by this share, and toward the usual one of real images as
-# if so many further images had shown it.
-TOWARD_MEDIAN, USUAL_SPREAD, PRIOR_IMAGES = 0.2, 0.45, 2
-
-# Roughness counts between these quantiles, since an anomaly makes an image rough too. A centre
-# follows this share of its ridge regression on it.
-USUAL_RANGE, FOLLOWED, RIDGE = (0.15, 0.85), 0.6, 0.02
-
-
-@dataclass(frozen=True)
-class Standardisation:
-    """Puts an image's features on one scale. Its statistic is then the largest.
-
-    The first feature tells how rough the image is. Each centre follows that by its `slope`, within
-    the `usual` range, so that a normal image of high contrast does not stand out everywhere.
-    """
-
-    centre: np.ndarray
-    spread: np.ndarray
-    slope: np.ndarray
-    usual: tuple[float, float] = (0.0, 0.0)
-
-    @classmethod
-    def of(cls, features: np.ndarray, used: np.ndarray, rough: bool) -> "Standardisation":
-        """From a row of `features` for each teaching image. Only those `used` ever count.
-
-        Without `rough`, the first feature is like any other.
-        """
-        count, width = features.shape
-        if not count:
-            return cls(np.zeros(width), np.ones(width), np.zeros(width))
-        centre = np.median(features, axis=0)
-        upper = np.quantile(features, UPPER, axis=0).mean(axis=0)
-        spread = (upper - centre) * ndtri(0.95) / ndtri(UPPER).mean()
-        spread += TOWARD_MEDIAN * (np.median(spread[used]) - spread)
-        spread += PRIOR_IMAGES / (PRIOR_IMAGES + count) * (USUAL_SPREAD - spread)
-        low, high = np.quantile(features[:, 0], USUAL_RANGE).tolist()
-        roughness = features[:, 0].clip(low, high)
-        roughness -= roughness.mean()
-        slope = roughness @ features / (roughness @ roughness + RIDGE * count)
-        return cls(centre, spread, rough * FOLLOWED * slope.clip(0, 1), (low, high))
-
-    def centres(self, first: np.ndarray | float) -> np.ndarray:
-        """For images of this `first` feature."""
-        return self.centre + np.multiply.outer(
-            np.clip(first, *self.usual) - self.centre[0], self.slope
-        )
-
-    def statistics(self, features: np.ndarray, used: np.ndarray) -> np.ndarray:
-        """Of each row, by the features `used`."""
-        values = (features - self.centres(features[:, 0])) / self.spread
-        return values.max(axis=1, where=used, initial=-np.inf)
+# With fewer ranked groups, no p-value reaches 0.05.
+FEWEST_RANKED = 19
 
 
 @dataclass(frozen=True)
@@ -80,11 +30,13 @@ class Ranking:
 
     Each group has the weight 1, which its images share (hierarchical conformal prediction, by Lee,
     Barber and Willett). The tested image has `own_weight`, which is 1 but in a version 2 profile.
+    A statistic must pass a normal one by more than `tie` to count as larger.
     """
 
     statistics: np.ndarray
     groups: np.ndarray
     own_weight: float = 1.0
+    tie: float = TIE
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -99,34 +51,50 @@ class Ranking:
     def _steps(self) -> tuple[np.ndarray, np.ndarray]:
         """The statistics in rising order, and the p-value below each and above the last."""
         order = np.argsort(self.statistics)
-        above = np.append(np.cumsum(1 / self.sizes[self.groups[order]][::-1])[::-1], 0.0)
+        weights = 1 / self.sizes[self.groups[order]]
+        above = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
         total = self.own_weight + len(self.sizes)
-        return self.statistics[order] + TIE, (self.own_weight + above.round(9)) / total
+        return self.statistics[order] + self.tie, (self.own_weight + above.round(9)) / total
+
+    def pvalues(self, statistics: AnyArray) -> AnyArray:
+        """Of a vector. It keeps to the array API, so that an export can trace it."""
+        xp = namespace(statistics)
+        edges, pvalues = self._steps
+        passed = xp.sum(xp.astype(statistics[:, None] > edges, xp.int64), axis=1)
+        return xp.take(xp.asarray(pvalues), passed, axis=0)
 
     def pvalue(self, statistic: float) -> float:
-        edges, pvalues = self._steps
-        return float(pvalues[edges.searchsorted(statistic)])
+        return float(self.pvalues(np.array([statistic]))[0])
+
+    def flags(self, pvalue: float, alpha: float) -> bool | None:
+        """The verdict. There is none where no p-value could reach `alpha`."""
+        return None if self.least > alpha else pvalue <= alpha
 
     def critical(self, alpha: float) -> float:
         """The value above which a statistic has a p-value of at most `alpha`."""
         edges, pvalues = self._steps
         return float(np.append(edges, math.inf)[np.count_nonzero(pvalues > alpha) - 1])
 
-    def of_group(self, statistics: list[float]) -> float:
+    def of_group(self, statistics: list[float], seed: int | None) -> float:
         """The p-value of a whole group, from the statistics of its images.
 
-        The largest of many is larger by chance alone, so a group that is larger than any normal
-        one gets Bonferroni's correction of its least p-value.
+        The largest of many is larger by chance alone. So a group that is larger than any normal one
+        is cut down to the size of one of those, by draws from `seed`. With no seed its least
+        p-value gets Bonferroni's correction, as in profiles before version 4.
         """
-        if len(statistics) > self.sizes.max():
+        if len(statistics) <= self.sizes.max():
+            return self._maxima.pvalue(max(statistics))
+        if seed is None:
             return min(len(statistics) * self.pvalue(max(statistics)), 1.0)
-        return self._maxima.pvalue(max(statistics))
+        rng = np.random.default_rng(seed)
+        kept = rng.choice(statistics, rng.choice(self.sizes), replace=False)
+        return self._maxima.pvalue(float(kept.max()))
 
     @cached_property
     def _maxima(self) -> "Ranking":
         largest = np.full(len(self.sizes), -np.inf)
         np.maximum.at(largest, self.groups, self.statistics)
-        return Ranking(largest, np.arange(len(largest)), self.own_weight)
+        return Ranking(largest, np.arange(len(largest)), self.own_weight, self.tie)
 
 
 def false_alarm_bound(ranked: int, alpha: float = 0.05, confidence: float = 0.9) -> float:

@@ -1,14 +1,17 @@
 """Estimate a covariance from few images of many pixels, for the contrasts of regions.
 
 The sample covariance is mixed with a target that has few parameters: each pixel's variance, and
-one correlation for each lag. Held-out window averages choose the target and the mixture.
+one correlation for each lag. Held-out window averages choose the target and the mixture,
+and the worst window limits the target's share.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from onnx_si.stats.noise import LowRank, Stationary, float64_blocks
+from onnx_si.stats.windows import Windows
 
 # The target's correlations reach this many pixels, or are absent.
 REACHES = (8, 32)
@@ -31,30 +34,55 @@ ROUNDED_VALUES, ROUNDED_IMAGES = 2**22, 1000
 Window = tuple[int | slice, ...]
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """`covers_windows` says that the `law` understates no window's variance beyond chance."""
+
+    law: LowRank
+    shrinkage: float
+    covers_windows: bool
+
+
 def shrunk_covariance(
-    centred: np.ndarray, shrinkage: float | None, groups: np.ndarray | None = None
-) -> tuple[LowRank, float]:
+    centred: np.ndarray,
+    shrinkage: float | None,
+    groups: np.ndarray | None = None,
+    mask: np.ndarray | None = None,
+) -> Estimate:
     """`(1 - s) S + s T` for float32 images less their mean, which it overwrites.
 
     With a `shrinkage` given, `T` is the diagonal of `S`. The result is widened by `1 + 1/count`,
     the variance that estimating the mean adds to a new image.
     """
-    count, grid = len(centred), centred.shape[1:]
+    count = len(centred)
     squares = sum((block**2).sum(axis=0) for block in float64_blocks(centred))
-    variances, correlation = np.reshape(squares, grid) / (count - 1), None
+    variances = np.reshape(squares, centred.shape[1:]) / (count - 1)
     if shrinkage is None:
         variances = _steadied(variances, centred)
         folds = (np.arange(count) if groups is None or not groups.any() else groups) % FOLDS
-        correlation, shrinkage = _best_target(centred, variances, folds)
+        correlation, likeliest = _best_target(centred, variances, folds)
+        windows = Windows.of(centred, variances, correlation, mask)
+        shrinkage = min(likeliest, windows.most_shrinkage())
+    else:
+        correlation = None
+        windows = Windows.of(centred, variances, None, mask)
     widening = 1 + 1 / count
     centred *= np.float32(math.sqrt(widening * (1 - shrinkage) / (count - 1)))
-    factors, steps = centred[:0].copy() if shrinkage == 1 else centred, None
-    if len(factors) > (size := centred[0].size):  # More images than pixels add no rank.
+    factors, steps = _compact(centred[:0].copy() if shrinkage == 1 else centred)
+    law = LowRank(factors, widening * shrinkage * variances, correlation, steps)
+    return Estimate(law, shrinkage, windows.covered_at(shrinkage))
+
+
+def _compact(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """Factors of the same covariance that take less memory, and their steps if they are bytes."""
+    count, *grid = factors.shape
+    size = math.prod(grid)
+    if count > size:  # More images than pixels add no rank.
         triangle = np.linalg.qr(factors.reshape(count, size).astype(np.float64), mode="r")
-        factors = np.asarray(triangle, np.float32).reshape(size, *grid)
-    elif factors.size > ROUNDED_VALUES and count <= ROUNDED_IMAGES:
-        factors, steps = _in_bytes(factors)
-    return LowRank(factors, widening * shrinkage * variances, correlation, steps), shrinkage
+        return np.asarray(triangle, np.float32).reshape(size, *grid), None
+    if factors.size > ROUNDED_VALUES and count <= ROUNDED_IMAGES:
+        return _in_bytes(factors)
+    return factors, None
 
 
 def _in_bytes(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,6 +22,9 @@ FOLDS, LEVEL = 10, 0.05
 # An error of this share in a standard deviation is no reason to give up the test.
 HARMLESS = 0.02
 
+# Nor is a gain whose standard deviation between images is this share.
+HARMLESS_GAIN = 0.03
+
 # So many images are drawn, but of large ones only so many values, or the fewest draws.
 DRAWS, DRAWN_VALUES, FEWEST_DRAWS = 200, 2**23, 16
 
@@ -99,4 +102,36 @@ def noise_fits(
     )
     if min(excess_pvalues(pvalues, LEVEL, labels)) < FALSE_ALARM:
         return False
+    if _gain_varies(centred, count, noise, visible):
+        return False
     return True if count >= FEWEST else None
+
+
+def _gain_varies(
+    centred: Callable[[np.ndarray], np.ndarray], count: int, noise: LowRank, visible: np.ndarray
+) -> bool:
+    """Whether the noise is stronger in some images than in others, as under no Gaussian law.
+
+    The logarithm of an image's fine energy then varies more than that of draws from the law.
+    """
+    from scipy.stats import levene
+
+    rng = np.random.default_rng(1)
+    size = noise.diagonal.size
+    draws = min(max(DRAWN_VALUES // size, FEWEST_DRAWS), 2 * DRAWS)
+
+    def fine(image: np.ndarray) -> np.ndarray:
+        """The square of each pixel less its window of 3."""
+        return np.square(_contrasts(image[None], visible)[0, 3])
+
+    usual = np.asarray(sum(fine(centred(np.array([i]))[0]) for i in range(count))) / count
+    weights = np.divide(1, usual, np.zeros_like(usual), where=usual > STILL**2 * np.mean(usual))
+
+    def log_gain(image: np.ndarray) -> float:
+        return 0.5 * math.log(max(float(fine(image) @ weights), STILL))
+
+    seen = np.array([log_gain(centred(np.array([i]))[0]) for i in range(count)])
+    drawn = np.array([log_gain(noise.draw(rng.standard_normal)) for _ in range(draws)])
+    if seen.var() - drawn.var() < HARMLESS_GAIN**2:
+        return False
+    return bool(levene(seen, drawn).pvalue < FALSE_ALARM)

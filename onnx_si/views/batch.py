@@ -31,6 +31,7 @@ class Row(NamedTuple):
     status: str
     selective: float | None
     conformal: float | None
+    of_model: float | None
     group: str | None
     of_group: float | None
     agrees: bool | None
@@ -38,10 +39,16 @@ class Row(NamedTuple):
 
     @classmethod
     def of(cls, record: Record, covered: float) -> "Row":
-        selective = None if record.significant is None else record.pvalue
-        pvalues, group = (selective, record.pvalue_conformal), (record.group, record.pvalue_group)
         return cls(
-            str(record.image), record.status, *pvalues, *group, record.interval_agrees, covered
+            image=str(record.image),
+            status=record.status,
+            selective=None if record.significant is None else record.pvalue,
+            conformal=record.pvalue_conformal,
+            of_model=record.pvalue_model,
+            group=record.group,
+            of_group=record.pvalue_group,
+            agrees=record.interval_agrees,
+            covered=covered,
         )
 
 
@@ -63,6 +70,11 @@ class Summary:
         return any(row.conformal for row in self.rows)
 
     @property
+    def possible(self) -> bool:
+        """Whether a conformal p-value can reach the level."""
+        return self.least <= self.settings.options.alpha
+
+    @property
     def leading(self) -> list[float | None]:
         """The p-values that give the verdicts."""
         ranked = self.ranked
@@ -78,9 +90,15 @@ class Summary:
         alpha, leading, statuses = self.settings.options.alpha, self.leading, self._statuses
         found, kept = (_flagged(values, alpha) for values in (leading, benjamini_hochberg(leading)))
         tested, failed = sum(p is not None for p in leading), statuses["error"]
-        if self.ranked:
+        if self.ranked and not self.possible:
             yield (
-                f"Anomalous: {found:,} of {counted(tested, 'image')}, by the conformal p-value "
+                f"No verdict on {counted(tested, 'image')}: with so few normal images, no "
+                f"conformal p-value can reach the level {alpha:g}"
+            )
+        elif self.ranked:
+            name = "model's" if self.settings.options.scan == "model" else "conformal"
+            yield (
+                f"Anomalous: {found:,} of {counted(tested, 'image')}, by the {name} p-value "
                 f"at level {alpha:g}"
             )
         elif tested:
@@ -112,14 +130,21 @@ class Summary:
         return Counter(row.status for row in self.rows)
 
     def of_groups(self) -> Iterator[str]:
-        if groups := self.groups:
+        if self.possible and (groups := self.groups):
             found = _flagged(list(groups.values()), self.settings.options.alpha)
             yield f"Anomalous as a whole: {found:,} of {counted(len(groups), 'group')}"
 
     def of_regions(self) -> Iterator[str]:
         selective = [row.selective for row in self.rows if row.selective is not None]
+        of_model = [row.of_model for row in self.rows if row.of_model is not None]
+        if of_model and self.settings.options.scan == "all":
+            found = _flagged(of_model, self.settings.options.alpha)
+            yield (
+                f"The model's own score passes that level in {found:,} of "
+                f"{counted(len(of_model), 'image')}; --scan model makes it the verdict"
+            )
         if self._statuses["tested"] and not selective:
-            yield f"The selective test gives {text.NO_VERDICT}; {text.INSTEAD}"
+            yield f"The selective test gives {text.NO_VERDICT}"
         elif selective and self.ranked:
             found = _flagged(selective, self.settings.options.alpha)
             yield (

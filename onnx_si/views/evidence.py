@@ -17,8 +17,9 @@ POINTS = 100
 
 def plots(record: Record, maps: Maps) -> list[Plot]:
     found = []
-    if maps.normal is not None and record.anomaly_statistic is not None:
-        found.append(_among_normal(record.anomaly_statistic, maps.normal))
+    if maps.verdict and record.anomaly_statistic is not None:
+        name = "largest score" if record.settings.options.scan == "model" else "scan statistic"
+        found.append(_among_normal(record.anomaly_statistic, maps.verdict.normal, name))
     listed = (record.findings or [])[: text.MOST_FINDINGS]
     if listed and listed[0].excess_low is not None:
         found.append(_sizes(listed, record.settings.options.alpha))
@@ -27,10 +28,10 @@ def plots(record: Record, maps: Maps) -> list[Plot]:
     return found
 
 
-def _among_normal(own: float, normal: np.ndarray) -> Plot:
+def _among_normal(own: float, normal: np.ndarray, name: str) -> Plot:
     """The image's statistic among the normal images'. One far beyond them is drawn at the edge."""
     low, high = min(float(normal.min()), own), float(normal.max())
-    shown = min(own, high + 1.5 * (high - low) + 1)
+    shown = min(own, high + 1.5 * (high - low or abs(high)))
     high = max(high, shown) + 1e-9
     counts, edges = np.histogram(normal, 30, (low, high))
     label = "this image" + (f", far out at {own:.3g}" if shown < own else "")
@@ -48,7 +49,7 @@ def _among_normal(own: float, normal: np.ndarray) -> Plot:
     margin = (high - low) / 20
     return Plot(
         "among normal images",
-        "scan statistic",
+        name,
         marks,
         (low - margin, high + margin),
         (0, 1.5 * counts.max()),
@@ -56,18 +57,15 @@ def _among_normal(own: float, normal: np.ndarray) -> Plot:
 
 
 def _sizes(found: list[ScanFinding], alpha: float) -> Plot:
-    ends, marks = np.array([[place.excess_low, place.excess_high] for place in found], float), []
-    for confirmed, label, colour in (True, "confirmed", ANOMALY), (False, "unconfirmed", NEUTRAL):
-        own = [i for i, place in enumerate(found) if place.confirmed == confirmed]
-        marks += [Mark("bars", colour, label, ends[own], np.negative(own))] * bool(own)
-    most, title = (
-        1.1 * float(np.abs(ends).max()),
-        f"{100 * (1 - alpha):g}% interval of each finding",
-    )
-    marks.append(Mark("rule", "#000000", None, 0.0))
-    return Plot(
-        title, "mean less normal mean", marks, (-most, most), (-len(found), len(found) / 2 + 0.5)
-    )
+    ends = np.array([[place.excess_low, place.excess_high] for place in found], float)
+    marks = [
+        Mark("bars", ANOMALY, "findings, the first on top", ends, -np.arange(len(found))),
+        Mark("rule", "#000000", None, 0.0),
+    ]
+    most = 1.1 * float(np.abs(ends).max())
+    title = f"size of each finding, {100 * (1 - alpha):g}% interval"
+    heights = -len(found), len(found) / 2 + 0.5
+    return Plot(title, "mean less normal mean", marks, (-most, most), heights)
 
 
 def _whole_line(record: Record, law: Law) -> Plot:

@@ -14,6 +14,8 @@ METHOD_COLOURS = {
     "bonferroni": "#cc79a7",
     "naive": REGION,
     "score": NEUTRAL,
+    "model": NEUTRAL,
+    "squared_error": "#e69f00",
 }
 
 

@@ -1,6 +1,7 @@
 """A result as HTML, with its scene as SVG. That takes a hundredth of matplotlib's time."""
 
 import base64
+import dataclasses
 import html
 import io
 import math
@@ -14,18 +15,12 @@ from onnx_si.views.shapes import BOX, Mark, Plane, Plot, Scene
 
 # A plane is drawn at about this size, from at most so many pixels a side. Up to LOSSLESS a side,
 # the image itself is kept without loss.
-SIDE, MOST_PIXELS, LOSSLESS = 300, 384, 96
+SIDE = 240
+MOST_PIXELS = 384
+LOSSLESS = 96
 
 # An outline of more runs than this is drawn on a coarser grid.
 MOST_RUNS = 600
-
-# From dark blue through green to yellow.
-SCORE_COLOURS = np.transpose(
-    [
-        np.interp(np.arange(256), np.linspace(0, 255, 5), levels)
-        for levels in ((68, 59, 33, 94, 253), (1, 82, 145, 201, 231), (84, 139, 140, 98, 37))
-    ]
-).astype(np.uint8)
 
 
 def escaped(value: object) -> str:
@@ -72,27 +67,31 @@ def _points(x: np.ndarray, y: np.ndarray) -> str:
     return " ".join(map(str, np.rint(np.transpose([x, y])).astype(int).ravel().tolist()))
 
 
+def _shrunk(plane: Plane) -> Plane:
+    """At no more than MOST_PIXELS a side. A score keeps its peaks, and an image its means."""
+    values = plane.values
+    step = -(-max(values.shape) // MOST_PIXELS)
+    if step == 1:
+        return plane
+    for axis in 1, 2:
+        starts = range(0, values.shape[axis], step)
+        if plane.is_score:
+            values = np.maximum.reduceat(values, starts, axis)
+        else:
+            counts = np.diff(starts, append=values.shape[axis]).reshape(-1, *[1] * (2 - axis))
+            values = np.add.reduceat(values, starts, axis) / counts
+    return dataclasses.replace(plane, values=values)
+
+
 def _encoded(plane: Plane, exact: bool) -> str:
     from PIL import Image
 
-    (low, high), values = plane.limits, plane.values
-    step = -(-max(values.shape) // MOST_PIXELS)
-    for axis in (1, 2) if step > 1 else ():
-        starts, shrink = (
-            range(0, values.shape[axis], step),
-            np.add if plane.threshold is None else np.maximum,
-        )
-        values = shrink.reduceat(values, starts, axis)
-        if shrink is np.add:
-            values /= np.diff(starts, append=plane.values.shape[axis]).reshape(
-                -1, *[1] * (2 - axis)
-            )
-    levels = ((values - low) * (255 / (high - low or 1)) + 0.5).clip(0, 255).astype(np.uint8)
-    pixels = np.moveaxis(levels, 0, -1) if len(levels) == 3 else levels[0]
-    pixels = pixels if plane.threshold is None else SCORE_COLOURS[pixels]
-    stream, small = io.BytesIO(), max(levels.shape) <= (LOSSLESS if exact else LOSSLESS // 3)
-    kind, quality = "png" if small else "jpeg", 85 if exact else 70
-    Image.fromarray(pixels).save(stream, kind, quality=quality, compress_level=1)
+    pixels = _shrunk(plane).pixels()
+    kind = "png" if max(pixels.shape) <= (LOSSLESS if exact else LOSSLESS // 3) else "jpeg"
+    grey = len(plane.values) == 1 and not plane.is_score
+    picture = Image.fromarray(pixels[..., 0] if grey else pixels)
+    stream = io.BytesIO()
+    picture.save(stream, kind, quality=85 if exact else 70, compress_level=1)
     return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
 
 
@@ -101,7 +100,7 @@ def _outline(plane: Plane) -> np.ndarray:
         coarse = plane.outline
         for axis in 0, 1:
             coarse = np.logical_or.reduceat(coarse, range(0, coarse.shape[axis], 2), axis)
-        plane = Plane(plane.title, plane.values, plane.limits, plane.extent, coarse)
+        plane = dataclasses.replace(plane, outline=coarse)
     return edges
 
 
@@ -136,10 +135,9 @@ def _plane(plane: Plane, exact: bool) -> str:
         parts.append(f'<path d="{path}" stroke="{plane.colour}" stroke-width="1.5" fill="none"/>')
     for box in plane.boxes:
         (a, c), (b, d) = x(np.array(box.edges[::2])), y(np.array(box.edges[1::2]))
-        dashes = "" if box.confirmed else ' stroke-dasharray="3 2"'
         parts.append(
             f'<path d="M{a:.0f} {b:.0f}H{c:.0f}V{d:.0f}H{a:.0f}Z" stroke="{BOX}" '
-            f'stroke-width="1.5" fill="none"{dashes}/>'
+            'stroke-width="1.5" fill="none"/>'
         )
         style = f' fill="{BOX}" stroke="#000" stroke-width="2" paint-order="stroke" font-size="13"'
         parts.append(_text(c + 6, b - 1, box.number, style))
@@ -178,7 +176,7 @@ def plot(shown: Plot, width: int, height: int) -> str:
             _text(left - 3, float(y(at)) + 4, f"{at:g}", ' text-anchor="end"')
             for at in _ticks(*shown.ylim)
         ]
-    for i, mark in enumerate(mark for mark in shown.marks if mark.label):
+    for i, mark in enumerate(shown.legend):
         at = (left + 110 * i, 13) if shown.heights else (left + 5, top + 14 * (i + 1))
         swatch = (
             f'<tspan fill="{mark.colour}" fill-opacity="{mark.opacity}">\N{BLACK SQUARE}</tspan>'

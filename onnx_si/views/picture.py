@@ -4,64 +4,62 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from onnx_si.views.figures import Picture
-from onnx_si.views.shapes import BOX, REGION, Mark, Plane, Plot, Scene
+from onnx_si.views.shapes import BOX, Mark, Plane, Plot, Scene
 
 
 def picture(scene: Scene) -> Figure:
-    rows = 1 + bool(scene.plots)
-    figure = Picture(figsize=(10, 6.4 if scene.plots else 3.7), layout="constrained")
+    width = max(10, 3.2 * len(scene.planes))
+    heights = [max(3, 0.8 * len(scene.signals))]
+    if scene.plots:
+        heights.append(2)
+    figure = Picture(figsize=(width, 1.25 * sum(heights)), layout="constrained")
     figure.suptitle(scene.title, parse_math=False)
     if scene.caption:
-        figure.supxlabel(scene.caption, fontsize="small")
-    grid = figure.add_gridspec(rows, 1, height_ratios=[3, 2][:rows])
-    for plane, cell in zip(scene.planes, grid[0].subgridspec(1, 3)):  # type: ignore[call-overload]
-        _plane(figure.add_subplot(cell), plane)
-    for plot, cell in zip(scene.signals, grid[0].subgridspec(2, 1)):  # type: ignore[call-overload]
-        panel = _plot(figure.add_subplot(cell), plot)
-        panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
-    for plot, cell in zip(scene.plots, grid[-1].subgridspec(1, len(scene.plots) or 1)):  # type: ignore[call-overload]
-        panel = _plot(figure.add_subplot(cell), plot)
+        figure.supxlabel(scene.caption, fontsize="small", parse_math=False)
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+
+    def panels(row: int, rows: int, columns: int) -> list[Axes]:
+        if not rows * columns:
+            return []
+        cells = grid[row].subgridspec(rows, columns)
+        return [figure.add_subplot(cells[i]) for i in range(rows * columns)]
+
+    for panel, plane in zip(panels(0, 1, len(scene.planes)), scene.planes):
+        _plane(panel, plane)
+    for panel, plot in zip(panels(0, len(scene.signals), 1), scene.signals):
+        _plot(panel, plot, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    for panel, plot in zip(panels(-1, 1, len(scene.plots)), scene.plots):
+        _plot(panel, plot, loc="upper left", framealpha=0.9)
         panel.xaxis.set_major_locator(MaxNLocator(3))
-        panel.legend(loc="upper left", fontsize="small", framealpha=0.9)
     return figure
 
 
 def _plane(panel: Axes, plane: Plane) -> None:
-    (low, high), values = plane.limits, plane.values
-    if len(values) == 3:
-        colours = np.clip((np.moveaxis(values, 0, -1) - low) / (high - low or 1), 0, 1)
-        panel.imshow(colours, extent=plane.extent)
-    else:
-        scale = "gray" if plane.threshold is None else "viridis"
-        shown = panel.imshow(values[0], cmap=scale, vmin=low, vmax=high, extent=plane.extent)
-        bar = panel.figure.colorbar(shown, shrink=0.8)
+    panel.imshow(plane.pixels(), extent=plane.extent)
+    if len(plane.values) == 1:
+        scale = ScalarMappable(Normalize(*plane.limits), ListedColormap(plane.palette / 255))
+        bar = panel.figure.colorbar(scale, ax=panel, shrink=0.8)
         if plane.threshold is not None:
-            bar.ax.axhline(plane.threshold, color=REGION, linewidth=2.5)
-    width = min(max(90 / max(values.shape), 0.8), 1.8)
+            bar.ax.axhline(plane.threshold, color=plane.colour, linewidth=2.5)
+    width = min(max(90 / max(plane.values.shape), 0.8), 1.8)
     lines = LineCollection(
         list(plane.edges()), colors=plane.colour, linewidths=width, capstyle="projecting"
     )
     panel.add_collection(lines, autolim=False)
     edged = [withStroke(linewidth=2, foreground="black")]
     for box in plane.boxes:
-        (left, top, right, bottom), style = box.edges, "-" if box.confirmed else (0, (2, 1.5))
+        left, top, right, bottom = box.edges
         panel.add_artist(
-            Rectangle(
-                (left, top),
-                right - left,
-                bottom - top,
-                fill=False,
-                color=BOX,
-                linestyle=style,
-                linewidth=1.3,
-            )
+            Rectangle((left, top), right - left, bottom - top, fill=False, color=BOX, linewidth=1)
         )
         panel.annotate(
             str(box.number),
@@ -71,12 +69,12 @@ def _plane(panel: Axes, plane: Plane) -> None:
             color=BOX,
             path_effects=edged,
         )
-    panel.set_title(plane.title)
+    panel.set_title(plane.title, fontsize="medium")
     for axis in panel.xaxis, panel.yaxis:
         axis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def _plot(panel: Axes, plot: Plot) -> Axes:
+def _plot(panel: Axes, plot: Plot, **legend_style: Any) -> None:
     for mark in plot.marks:
         _mark(panel, mark)
     panel.set(xlabel=plot.xlabel, xlim=plot.xlim, ylim=plot.ylim)
@@ -84,7 +82,9 @@ def _plot(panel: Axes, plot: Plot) -> Axes:
     panel.ticklabel_format(axis="x", useOffset=False)
     if not plot.heights:
         panel.set_yticks([])
-    return panel
+    if plot.legend:
+        for label in panel.legend(fontsize="small", **legend_style).get_texts():
+            label.set_parse_math(False)
 
 
 def _mark(panel: Axes, mark: Mark) -> None:

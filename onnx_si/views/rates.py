@@ -26,7 +26,7 @@ def qq_plot(found: Calibration) -> Figure:
     )
     for name, summary in found.methods.items():
         pvalues = np.sort(found.pvalues[name])
-        label = f"{name.replace('_', '-')}: rejects {summary['rate']:.3f}"
+        label = f"{name.replace('_', '-')}: rejects {summary['rate']:.3f} of {len(pvalues):,}"
         expected = np.arange(1, len(pvalues) + 1) / (len(pvalues) + 1)
         panel.plot(
             expected,
@@ -39,7 +39,7 @@ def qq_plot(found: Calibration) -> Figure:
     panel.set(
         xlabel="uniform quantile",
         ylabel="p-value",
-        title=f"{counted(found.images, 'image')}, {found.tested:,} tested, level {found.alpha:g}",
+        title=f"{counted(found.images, 'image')}, level {found.alpha:g}",
     )
     figure.legend(loc="outside lower center", ncols=2, fontsize="small", frameon=False)
     return figure
@@ -49,8 +49,8 @@ def evaluation_plot(found: Evaluation) -> Figure:
     figure = Figure(figsize=(10.5, 4.6), layout="constrained")
     bars, curves = figure.subplots(1, 2)
     kinds = ["false alarms,\nof the images tested", "found", "found and located"]
-    for place, (name, method) in enumerate(found.methods.items()):
-        colour, width = METHOD_COLOURS[name], 0.8 / len(found.methods)
+    for place, (name, method) in enumerate(found.shown.items()):
+        colour, width = METHOD_COLOURS[name], 0.8 / len(found.shown)
         rates = [
             r
             for r in (
@@ -69,7 +69,7 @@ def evaluation_plot(found: Evaluation) -> Figure:
             color=colour,
             alpha=0.75,
             capsize=2,
-            label=found.label(name),
+            label=found.row_name(name),
         )
         null, other = (np.sort(found.pvalues[name][kind]) for kind in ("normal", "anomalous"))
         levels = np.unique([*null, *other])

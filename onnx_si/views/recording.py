@@ -16,14 +16,15 @@ class Stretch:
     whole: str
     x: np.ndarray
     values: np.ndarray
-    spans: list[tuple[float, float, bool]]
+    spans: list[tuple[float, float]]
 
     @classmethod
     def of(cls, whole: str | None, maps: Maps | None) -> "Stretch | None":
         if whole is None or maps is None or maps.image.ndim != 2:
             return None
         (edges,) = edges_of(maps)
-        spans = [(edges[p.box[1][0]], edges[p.box[1][1] + 1], p.confirmed) for p in maps.places]
+        places = maps.verdict.places if maps.verdict else ()
+        spans = [(edges[place.box[1][0]], edges[place.box[1][1] + 1]) for place in places]
         return cls(whole, (edges[1:] + edges[:-1]) / 2, maps.image.astype(np.float32), spans)
 
 
@@ -33,7 +34,7 @@ class Recording:
 
     x: list[np.ndarray] = field(default_factory=list)
     values: list[np.ndarray] = field(default_factory=list)
-    findings: list[tuple[float, float, bool]] = field(default_factory=list)
+    findings: list[tuple[float, float]] = field(default_factory=list)
 
     def add(self, stretch: Stretch) -> None:
         new = stretch.x > (self.x[-1][-1] if self.x else -np.inf)
@@ -43,10 +44,9 @@ class Recording:
         self.findings += stretch.spans
 
     def plot(self) -> Plot:
-        x, values = np.concatenate(self.x), np.concatenate(self.values, axis=1)
-        marks = []
-        for confirmed, label, opacity in (False, "unconfirmed", 0.2), (True, "confirmed", 0.6):
-            ends = [(first, last) for first, last, own in self.findings if own == confirmed]
-            marks += [Mark("spans", ANOMALY, label, ends, opacity=opacity)] * bool(ends)
-        marks = curves(values, x, NEUTRAL, "signal") + marks
+        x = np.concatenate(self.x)
+        values = np.concatenate(self.values, axis=1)
+        marks = curves(values, x, NEUTRAL, "signal")
+        if self.findings:
+            marks.append(Mark("spans", ANOMALY, "findings", self.findings, opacity=0.5))
         return Plot("", "sample", marks, (x[0] - 0.5, x[-1] + 0.5), padded(values), True)

@@ -21,9 +21,13 @@ PAGE = 50
 
 CONFORMAL = (
     "The conformal p-value gives the verdict: a small one says that the image is unlike the "
-    "profile's normal images. A finding is a place that passes the level. It is confirmed if its "
-    "mean is shown to differ from normal; if not, an anomaly elsewhere may only have disturbed it. "
+    "profile's normal images. A finding is a place that passes the level. "
 )
+BY_SCAN = (
+    "The verdict is the scan's, which also finds what the model misses. The model's p-value ranks "
+    "the model's own largest score alone. "
+)
+BY_MODEL = "The verdict is the model's: the p-value ranks its largest score. "
 SELECTIVE = (
     "A small selective p-value says that noise alone would rarely give so strong a contrast in a "
     "region that the model chose this way. It is only as good as the noise model. "
@@ -39,12 +43,10 @@ RECORDINGS = (
 
 
 class Cells(NamedTuple):
-    """An image's cells that need nothing of the batch. `strength` breaks ties of its p-value."""
+    """An image's cells, by their headings. `strength` breaks ties of its p-value."""
 
     strength: float
-    findings: str
-    region: str
-    selective: str
+    by_heading: dict[str, str]
 
 
 def _cell(value: float | None, shown: str | None = None) -> str:
@@ -55,6 +57,61 @@ def _cell(value: float | None, shown: str | None = None) -> str:
 
 def _heads(*headings: str) -> str:
     return "".join(f'<th scope="col"><button>{heading}</button></th>' for heading in headings)
+
+
+def _cells(record: Record) -> Cells:
+    """All that need nothing of the batch."""
+    cells = {
+        "conformal p": _cell(record.pvalue_conformal),
+        "findings": _cell(len(record.findings or []) or None, text.places(record)),
+        "model's p": _cell(record.pvalue_model),
+        "group": f"<td>{escaped(record.group)}</td>",
+        "group's p": _cell(record.pvalue_group),
+        "region's pixels": _cell(record.region_size, f"{record.region_size or ''}"),
+    }
+    if record.pvalue_conformal is not None:
+        verdict = (
+            "no verdict" if record.anomalous is None else text.conformal_word(record.anomalous)
+        )
+    elif record.significant is not None:
+        verdict = "significant" if record.significant else "not significant"
+    else:
+        verdict = record.status.replace("_", " ")
+    cells["verdict"] = f"<td>{verdict}</td>"
+    strength = 0.0
+    if record.significant is not None and record.log10_pvalue is not None:
+        interval = f"{text.interval(record)} (null {record.null_value:.4g})"
+        cells["region's interval"] = _cell(record.ci_low, interval)
+        cells["selective p"] = _cell(record.log10_pvalue, text.from_log10(record.log10_pvalue))
+        strength = -record.log10_pvalue
+    return Cells(strength if record.anomaly_statistic is None else record.anomaly_statistic, cells)
+
+
+def _headings(summary: Summary) -> list[str]:
+    leading = "conformal p" if summary.ranked else "selective p"
+    headings = ["image", "verdict", leading, "batch-adjusted p"]
+    if summary.ranked:
+        headings.append("findings")
+    if summary.settings.options.scan == "all" and any(row.of_model for row in summary.rows):
+        headings.append("model's p")
+    if summary.groups:
+        headings += ["group", "group's p"]
+    if any(row.selective is not None for row in summary.rows):
+        headings += ["region's pixels", "region's interval", "selective p"]
+    return list(dict.fromkeys(headings))
+
+
+def _explanation(summary: Summary, headings: list[str]) -> str:
+    sentences = []
+    if summary.ranked:
+        sentences.append(CONFORMAL)
+        if summary.settings.options.scan == "model":
+            sentences.append(BY_MODEL)
+    if "model's p" in headings:
+        sentences.append(BY_SCAN)
+    if "region's interval" in headings:
+        sentences.append(SELECTIVE)
+    return "".join([*sentences, ADJUSTED])
 
 
 class Report:
@@ -74,43 +131,20 @@ class Report:
             self.sections.write(kept.encode())
         if stretch:
             self.recordings.setdefault(stretch.whole, Recording()).add(stretch)
-        logarithm = None if record.significant is None else record.log10_pvalue
-        region, selective = (
-            _cell(record.region_size, f"{record.region_size or ''}") + _cell(None),
-            _cell(None),
-        )
-        if logarithm is not None:
-            interval = f"{text.interval(record)} (null {record.null_value:.4g})"
-            region = _cell(record.region_size, f"{record.region_size:,}") + _cell(
-                record.ci_low, interval
-            )
-            selective = _cell(logarithm, text.from_log10(logarithm))
-        findings = _cell(len(record.findings or []) or None, text.places(record))
-        strength = (
-            -(logarithm or 0) if record.anomaly_statistic is None else record.anomaly_statistic
-        )
-        self.cells.append(Cells(strength, findings, region, selective))
+        self.cells.append(_cells(record))
 
     def finish(self, summary: Summary, notices: NoticeCounts, of_groups: list[Notice]) -> None:
         """`summary` is of the images that were added, in their order."""
-        ranked, regions = summary.ranked, any(row.selective is not None for row in summary.rows)
         said = [*summary.verdicts(), *summary.of_groups(), *summary.of_regions()]
-        headings = [
-            "image",
-            "verdict",
-            "conformal p" if ranked else "selective p",
-            "batch-adjusted p",
-        ]
-        headings += ["findings"] * ranked + ["group", "group's p"] * bool(summary.groups)
-        headings += ["region's pixels", "region's interval", *["selective p"] * ranked] * regions
+        headings = _headings(summary)
         warnings = [*summary.notices, *of_groups, *notices.summary()]
         fields = {
             "summary": "".join(f"<li>{escaped(sentence)}.</li>" for sentence in said),
-            "explanation": CONFORMAL * ranked + SELECTIVE * regions + ADJUSTED,
+            "explanation": _explanation(summary, headings),
             "warnings": "".join(f'<p class="warning">{escaped(w)}</p>' for w in warnings),
             "overview": _groups(summary) + self._recordings(),
             "headings": _heads(*headings),
-            "rows": "\n".join(self._rows(summary, regions)),
+            "rows": "\n".join(self._rows(summary, headings)),
             "page": PAGE,
             "settings": "".join(
                 f"<tr><th>{name}</th><td>{escaped(value)}</td></tr>"
@@ -136,27 +170,25 @@ class Report:
         )
         return drawn and f"<h2>Recordings</h2><p>{RECORDINGS}</p>{drawn}"
 
-    def _rows(self, summary: Summary, regions: bool) -> list[str]:
+    def _rows(self, summary: Summary, headings: list[str]) -> list[str]:
         """The most suspicious first."""
-        alpha, ranked, leading = summary.settings.options.alpha, summary.ranked, summary.leading
-        adjusted, word = benjamini_hochberg(leading), "anomalous" if ranked else "significant"
+        leading = summary.leading
+        adjusted = benjamini_hochberg(leading)
         keys = [(2 if p is None else p, -cells.strength) for p, cells in zip(leading, self.cells)]
         rows: list[str] = []
         for i in sorted(range(len(keys)), key=keys.__getitem__):
-            row, own, lead, late = summary.rows[i], self.cells[i], leading[i], adjusted[i]
-            verdict = (
-                row.status.replace("_", " ") if lead is None else "not " * (lead > alpha) + word
-            )
-            cells = f'<td><a href="#shown-{i}">{escaped(row.image)}</a></td><td>{verdict}</td>'
-            cells += (
-                (_cell(lead) if ranked else own.selective) + _cell(late) + own.findings * ranked
-            )
-            cells += f"<td>{escaped(row.group)}</td>{_cell(row.of_group)}" * (row.group is not None)
-            cells += (own.region + own.selective * ranked) * regions
-            marks = ' class="flagged"' * (late is not None and late <= alpha) + " hidden" * (
-                len(rows) >= PAGE
-            )
-            rows.append(f'<tr{marks} data-image="{i}">{cells}</tr>')
+            late = adjusted[i]
+            cells = self.cells[i].by_heading | {
+                "image": f'<td><a href="#shown-{i}">{escaped(summary.rows[i].image)}</a></td>',
+                "batch-adjusted p": _cell(late),
+            }
+            marks = ""
+            if late is not None and late <= summary.settings.options.alpha:
+                marks += ' class="flagged"'
+            if len(rows) >= PAGE:
+                marks += " hidden"
+            shown = "".join(cells.get(heading, _cell(None)) for heading in headings)
+            rows.append(f'<tr{marks} data-image="{i}">{shown}</tr>')
         return rows
 
 
@@ -165,7 +197,7 @@ def _groups(summary: Summary) -> str:
         return ""
     alpha, sizes = summary.settings.options.alpha, Counter(row.group for row in summary.rows)
     rows = "".join(
-        f"<tr><td>{escaped(group)}</td><td>{text.group_verdict(pvalue, alpha)}</td>"
+        f"<tr><td>{escaped(group)}</td><td>{text.group_verdict(pvalue, alpha, summary.possible)}</td>"
         f"<td>{sizes[group]:,}</td></tr>"
         for group, pvalue in groups.items()
     )

@@ -1,6 +1,7 @@
 """One image's picture: what the model saw, where it is anomalous, and what is behind each p."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from onnx_si.base.layout import any_channel
 from onnx_si.base.words import one_line
 from onnx_si.records.options import Options
 from onnx_si.records.results import Maps, Record
+from onnx_si.scan.layers import WHOLE_ERROR
 from onnx_si.views import evidence, text
 from onnx_si.views.shapes import (
     ANOMALY,
@@ -25,20 +27,77 @@ from onnx_si.views.shapes import (
 # A longer signal is drawn by the ends of its range in each of so many stretches.
 MOST_POINTS = 600
 
-BOXES = "solid box: confirmed; dashed box: unconfirmed, and perhaps only disturbed"
+BOXES = "outline: the finding; box: the window whose size is given"
+
+# The heat map's colours start this far under the value that passes the level.
+HEAT_RANGE = 3.0
 
 
 def scene_of(record: Record, maps: Maps) -> Scene:
-    plots, notes = evidence.plots(record, maps), []
     flat = maps.image.ndim == 2
+    notes = []
     if record.findings and not flat:
         notes.append(BOXES)
+    if record.findings and record.findings[0].layer == WHOLE_ERROR:
+        notes.append("the whole image's error decided, which no heat map shows")
     if record.status == "tested" and record.significant is None:
-        notes.append(f"selective test: {text.NO_VERDICT}; {text.INSTEAD}")
-    title = f"{one_line(record.image, 80)}\n{text.verdict(record)}"
-    title += f"; {text.places(record)}" if record.findings else ""
-    planes, signals = ([], _signals(record, maps)) if flat else (_planes(record, maps), [])
-    return Scene(title, "\n".join(notes), planes, signals, plots)
+        notes.append(f"selective test: {text.NO_VERDICT}")
+    said = [text.verdict(record), text.places(record), text.of_model(record)]
+    return Scene(
+        title=f"{one_line(record.image, 80)}\n{'; '.join(filter(None, said))}",
+        caption="\n".join(notes),
+        planes=[] if flat else _planes(record, maps),
+        signals=_signals(record, maps) if flat else [],
+        plots=evidence.plots(record, maps),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Heat:
+    """A map of (channels, *spatial) that is drawn with the `level` above which it marks `marked`.
+
+    No value can pass an infinite level. What lies under `floor` is of no interest.
+    """
+
+    name: str
+    values: np.ndarray
+    level: float
+    marked: np.ndarray
+    marks: str
+    colour: str
+    floor: float = -math.inf
+
+    @property
+    def threshold(self) -> float | None:
+        return self.level if math.isfinite(self.level) else None
+
+    @property
+    def title(self) -> str:
+        if self.threshold is None:
+            return self.name
+        return f"{self.name}; {self.marks} from {self.level:.3g}"
+
+    def limits(self, values: np.ndarray) -> Range:
+        """For `values`, which are a part of it."""
+        low = max(float(values.min()), self.floor)
+        high = max(float(values.max()), low)
+        if self.threshold is None:
+            return low, high
+        return min(low, self.level), max(high, self.level + abs(self.level - low) / 20)
+
+
+def heats(record: Record, maps: Maps) -> list[Heat]:
+    """The model's score, and what gave the verdict. With `--scan model` those are one."""
+    options = record.settings.options
+    score = Heat("model's score", maps.score, options.threshold, maps.region, "region", REGION)
+    if (verdict := maps.verdict) is None:
+        return [score]
+    decided = Heat("scan", verdict.heat.values, verdict.critical, verdict.mask, "findings", ANOMALY)
+    if options.scan == "model":
+        return [dataclasses.replace(decided, name=score.name)]
+    if decided.threshold is not None:
+        decided = dataclasses.replace(decided, floor=decided.level - HEAT_RANGE)
+    return [score, decided]
 
 
 def _output_name(record: Record) -> str:
@@ -66,52 +125,39 @@ def edges_of(maps: Maps) -> list[np.ndarray]:
 
 
 def _signals(record: Record, maps: Maps) -> list[Plot]:
-    threshold, (edges,) = record.settings.options.threshold, edges_of(maps)
-    x, xlim = (edges[1:] + edges[:-1]) / 2, (float(edges.min()), float(edges.max()))
+    (edges,) = edges_of(maps)
+    x = (edges[1:] + edges[:-1]) / 2
+    xlim = float(edges.min()), float(edges.max())
+    shown = heats(record, maps)
 
-    def spans(inside: np.ndarray, colour: str, label: str | None) -> list[Mark]:
-        ends = edges[np.diff(inside.any(axis=0), prepend=False, append=False)].reshape(-1, 2)
-        return [Mark("spans", colour, label, ends, opacity=0.2)] * bool(len(ends))
+    def spans(heat: Heat, label: str | None) -> list[Mark]:
+        changes = np.diff(heat.marked.any(axis=0), prepend=False, append=False)
+        ends = edges[changes].reshape(-1, 2)
+        return [Mark("spans", heat.colour, label, ends, opacity=0.2)] if len(ends) else []
 
-    above = curves(maps.image, x, NEUTRAL, "signal") + curves(
-        maps.output, x, KEPT, _output_name(record)
-    )
-    ylim = padded(maps.image, maps.output)
-    if maps.anomaly is None:
-        above += spans(maps.region, REGION, None)
-    else:
-        above += spans(maps.anomaly, ANOMALY, "anomalous")
-        for confirmed, label, opacity in (True, "confirmed", 1.0), (False, "unconfirmed", 0.4):
-            boxes = [
-                p.box[1] for p in maps.places[: text.MOST_FINDINGS] if p.confirmed == confirmed
-            ]
-            ends, heights = (
-                [(edges[a], edges[b + 1]) for a, b in boxes],
-                [np.interp(0.03, (0, 1), ylim)],
-            )
-            above += [Mark("bars", ANOMALY, label, ends, heights * len(ends), opacity)] * bool(ends)
-    below = [
-        *curves(maps.score, x, "#000000", "score"),
-        Mark("level", REGION, "threshold", y=threshold),
-    ]
-    below += spans(maps.region, REGION, "region")
-    return [
-        Plot("", "", above, xlim, ylim, True),
-        Plot("", "", below, xlim, padded(maps.score, threshold), True),
-    ]
+    marks = curves(maps.image, x, NEUTRAL, "signal")
+    marks += curves(maps.output, x, KEPT, _output_name(record))
+    marks += spans(shown[-1], None)
+    plots = [Plot("", "", marks, xlim, padded(maps.image, maps.output), True)]
+    for heat in shown:
+        values = heat.values.max(axis=0, keepdims=True).clip(heat.floor)
+        marks = curves(values, x, "#000000", heat.name) + spans(heat, heat.marks)
+        if heat.threshold is not None:
+            marks.append(Mark("level", heat.colour, "threshold", y=heat.level))
+        plots.append(Plot("", "", marks, xlim, padded(*heat.limits(values)), True))
+    return plots
 
 
 def _chosen_plane(record: Record, maps: Maps) -> tuple[tuple[int | slice, ...], list[str]]:
     """The index of the slice, and any channel, with the peak, most of the region or the top
     score."""
-    shape, weight = (
-        maps.image.shape,
-        maps.region if maps.region.any() else maps.score == maps.score.max(),
-    )
-    if record.anomalous:
+    shape = maps.image.shape
+    weight = maps.region if maps.region.any() else maps.score == maps.score.max()
+    if record.anomalous and maps.verdict:
         weight = np.zeros(shape, bool)
-        weight[maps.peak] = True
-    weight, slices = np.broadcast_to(weight, shape), []
+        weight[maps.verdict.peak] = True
+    weight = np.broadcast_to(weight, shape)
+    slices = []
     while weight.ndim > 3:
         slices.append(int(weight.sum(axis=(0, *range(2, weight.ndim))).argmax()))
         weight = weight[:, slices[-1]]
@@ -132,44 +178,49 @@ def _as_stored(colours: np.ndarray, options: Options) -> np.ndarray:
     return (colours * std + mean)[:: -1 if options.color == "bgr" else 1]
 
 
+def _boxes(maps: Maps, slices: tuple[int | slice, ...]) -> tuple[Box, ...]:
+    """Those of the first findings that cross the plane at these `slices`."""
+    if maps.verdict is None:
+        return ()
+    *_, rows, columns = edges_of(maps)
+    gap = max(np.ptp(rows), np.ptp(columns)) / 60  # A box on its window would hide a small defect.
+    boxes = []
+    for number, place in enumerate(maps.verdict.places[: text.MOST_FINDINGS], 1):
+        *others, (top, bottom), (left, right) = place.box[1:]
+        if all(at in range(first, last + 1) for at, (first, last) in zip(slices, others)):
+            (x0, x1), (y0, y1) = np.sort([columns[[left, right + 1]], rows[[top, bottom + 1]]])
+            boxes.append(Box(number, (x0 - gap, y0 - gap, x1 + gap, y1 + gap)))
+    return tuple(boxes)
+
+
 def _planes(record: Record, maps: Maps) -> list[Plane]:
-    (index, where), shape = _chosen_plane(record, maps), maps.image.shape
+    index, where = _chosen_plane(record, maps)
     *_, rows, columns = edges_of(maps)
     extent = columns[0], columns[-1], rows[-1], rows[0]
 
     def cut(values: np.ndarray) -> np.ndarray:
-        return values[index if len(values) == shape[0] else (slice(None), *index[1:])]
+        return values[index if len(values) == len(maps.image) else (slice(None), *index[1:])]
 
-    # A box is drawn just outside its window, or it would hide a small defect.
-    boxes, gap = [], max(np.ptp(rows), np.ptp(columns)) / 60
-    for number, place in enumerate(maps.places[: text.MOST_FINDINGS], 1):
-        *others, (top, bottom), (left, right) = place.box[1:]
-        if all(at in range(first, last + 1) for at, (first, last) in zip(index[1:], others)):
-            (a, c), (b, d) = np.sort([columns[[left, right + 1]], rows[[top, bottom + 1]]])
-            edges = a - gap, b - gap, c + gap, d + gap
-            peak = columns[place.peak[-1] :][:2].mean(), rows[place.peak[-2] :][:2].mean()
-            boxes.append(Box(number, edges, peak, place.confirmed))
-    image, output, score = cut(maps.image), cut(maps.output), cut(maps.score).max(axis=0)[None]
-    region, threshold = any_channel(cut(maps.region))[0], record.settings.options.threshold
-    outline, colour, marked = region, REGION, " and region" * bool(region.any())
-    if maps.anomaly is not None:
-        outline, colour, marked = (
-            any_channel(cut(maps.anomaly))[0],
-            ANOMALY,
-            " and findings" * bool(boxes),
+    def scored(heat: Heat) -> Plane:
+        values = cut(heat.values).max(axis=0, keepdims=True)
+        marked = any_channel(cut(heat.marked))[0]
+        limits = heat.limits(values)
+        return Plane(
+            heat.title, values, limits, extent, marked, heat.colour, (), heat.threshold, True
         )
-    image, output = (_as_stored(values, record.settings.options) for values in (image, output))
-    limits, name = (float(image.min()), float(image.max())), _output_name(record)
-    first = Plane(
-        ", ".join([f"image{marked}", *where]), image, limits, extent, outline, colour, tuple(boxes)
-    )
-    second = Plane(name, output, limits, extent)
-    if name == "model output":
-        second = dataclasses.replace(second, limits=(float(output.min()), float(output.max())))
-    title = "region: score \N{GREATER-THAN OR EQUAL TO}" if region.any() else "score, under"
-    limits = float(score.min()), max(float(score.max()), 1.05 * threshold)
+
+    options = record.settings.options
+    image = _as_stored(cut(maps.image), options)
+    output = _as_stored(cut(maps.output), options)
+    limits = float(image.min()), float(image.max())
+    output_limits = limits
+    if options.score == "output":
+        output_limits = float(output.min()), float(output.max())
+    shown = heats(record, maps)
+    outline = any_channel(cut(shown[-1].marked))[0]
+    title = ", ".join([f"image and {shown[-1].marks}" if outline.any() else "image", *where])
     return [
-        first,
-        second,
-        Plane(f"{title} {threshold:.4g}", score, limits, extent, region, threshold=threshold),
+        Plane(title, image, limits, extent, outline, shown[-1].colour, _boxes(maps, index[1:])),
+        Plane(_output_name(record), output, output_limits, extent),
+        *map(scored, shown),
     ]

@@ -6,7 +6,22 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-REGION, KEPT, NEUTRAL, ANOMALY, BOX = "#d55e00", "#0072b2", "#777777", "#e6007e", "#ffe000"
+REGION = "#d55e00"
+KEPT = "#0072b2"
+NEUTRAL = "#777777"
+ANOMALY = "#e6007e"
+BOX = "#ffe000"
+
+
+def _scale(*stops: tuple[int, int, int]) -> np.ndarray:
+    """256 colours, evenly through these."""
+    places = np.linspace(0, 255, len(stops))
+    levels = [np.interp(np.arange(256), places, channel) for channel in zip(*stops)]
+    return np.transpose(levels).astype(np.uint8)
+
+
+GREYS = _scale((0, 0, 0), (255, 255, 255))
+BLUE_TO_YELLOW = _scale((68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253, 231, 37))
 
 Range = tuple[float, float]
 
@@ -35,22 +50,25 @@ class Plot:
     ylim: Range
     heights: bool = False
 
+    @property
+    def legend(self) -> list[Mark]:
+        return [mark for mark in self.marks if mark.label]
+
 
 @dataclass(frozen=True)
 class Box:
-    """A finding's window, as (left, top, right, bottom), and its peak as (x, y)."""
+    """A finding's window, as (left, top, right, bottom)."""
 
     number: int
     edges: tuple[float, float, float, float]
-    peak: tuple[float, float]
-    confirmed: bool
 
 
 @dataclass(frozen=True)
 class Plane:
     """`values` is (1 or 3, rows, columns), and fills `extent`: (left, right, bottom, top).
 
-    `outline` is a mask of (rows, columns). A `threshold` is marked on the colour scale of a score.
+    `outline` is a mask of (rows, columns). A plane that `is_score` is drawn in colour, with any
+    `threshold` marked on its scale.
     """
 
     title: str
@@ -61,6 +79,19 @@ class Plane:
     colour: str = REGION
     boxes: tuple[Box, ...] = ()
     threshold: float | None = None
+    is_score: bool = False
+
+    @property
+    def palette(self) -> np.ndarray:
+        """The colours of one channel's values, from the lower limit to the upper."""
+        return BLUE_TO_YELLOW if self.is_score else GREYS
+
+    def pixels(self) -> np.ndarray:
+        """Bytes of (rows, columns, red green blue)."""
+        low, high = self.limits
+        levels = ((self.values - low) * (255 / (high - low or 1)) + 0.5).clip(0, 255)
+        levels = levels.astype(np.uint8)
+        return np.moveaxis(levels, 0, -1) if len(levels) == 3 else self.palette[levels[0]]
 
     def edges(self) -> np.ndarray:
         """The straight runs of pixel edges around the outline, as (runs, 2 ends, x and y)."""

@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from onnx_si.base.words import counted, describe_shape, listed, one_line
+from onnx_si.profiles.header import Header
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.model import Inspection, OpRule
+from onnx_si.records.options import Options
 from onnx_si.records.rates import Calibration, Evaluation
 from onnx_si.stats.rates import Rate
 from onnx_si.views.text import fields, settings
@@ -48,40 +50,44 @@ def op_table(rules: Sequence[OpRule]) -> str:
 
 
 NOISE_CHECK = {
-    True: "Gaussian as far as these images show, so the selective p-value applies too",
+    True: "the fitted noise model fits as far as these images show, so the selective p-value applies",
     False: (
-        "not Gaussian, so the selective p-value gives no verdict; test with --search none, and "
-        "read the conformal p-value and the findings"
+        "the fitted noise model does not fit, so the selective p-value gives no verdict; "
+        "--search none saves its time, and the model's p-value stands for the region"
     ),
-    None: "too few images to check that it is Gaussian, which the selective p-value needs",
+    None: "too few images to check the fitted noise model, which the selective p-value needs",
 }
 
 
-def profile(fitted: Profile, path: str) -> str:
-    assert fitted.scan is not None
-    header, least = fitted.header, fitted.scan.ranking("both").least
-    groups, bound = header["groups"], header["false_alarm_bound"]
-    repeats = header["copies"] + header["overlapping"]
-    among = (
-        counted(header["ranked_groups"], "group")
-        if header["ranked_groups"]
-        else f"{header['ranked']:,} of them"
-    )
-    rate = (
-        "at level 0.05, at most 5% of the images of new groups are flagged, on average over "
-        "profiles"
-    )
-    if bound is not None:
-        rate = (
-            f"at level 0.05, this profile flags at most {bound:.1%} of normal images, with 90% "
-            "confidence"
+def _false_alarms(header: Header) -> str:
+    if header["false_alarm_bound"] is not None:
+        return (
+            f"at level 0.05, this profile flags at most {header['false_alarm_bound']:.1%} of "
+            "normal images, with 90% confidence"
         )
+    if header["groups"]:
+        return (
+            "at level 0.05, the share of a new group's images that is flagged is at most 5% as an "
+            "average over groups and profiles; in one group it can be far higher"
+        )
+    return "no bound, since the images do not look independent; see the warning"
+
+
+def profile(fitted: Profile, path: str) -> str:
+    header = fitted.header
+    ranking = fitted.ranking(Options.of(fitted.options))
+    assert ranking is not None
+    images = f"{header['images']:,} of {describe_shape(tuple(header['shape']))}"
+    among = f"{header['ranked']:,} of them"
+    if header["groups"]:
+        images += f", in {counted(header['groups'], 'group')}"
+        among = counted(len(ranking.sizes), "group")
+    if repeats := header["copies"] + header["overlapping"]:
+        images += f"; {repeats:,} repeat others, and are left out"
     shown = {
-        "images": f"{header['images']:,} of {describe_shape(tuple(header['shape']))}"
-        + (f", in {counted(groups, 'group')}" if groups else "")
-        + (f"; {repeats:,} repeat others, and are left out" if repeats else ""),
-        "conformal": f"ranks among {among}, down to p = {least:.2g}",
-        "false alarms": least <= 0.05 and rate,
+        "images": images,
+        "conformal": f"ranks among {among}, down to p = {ranking.least:.2g}",
+        "false alarms": ranking.least <= 0.05 and _false_alarms(header),
         "noise": (
             f"{NOISE_CHECK[header['noise_fits']]}; mean sd "
             f"{math.sqrt(fitted.noise.variances.mean()):.3g}"
@@ -148,12 +154,12 @@ def evaluation(found: Evaluation) -> str:
     located = "found and located" if found.methods["score"]["located"] else ""
     rows = [["", "false alarms, of those tested", "found", located]] + [
         [
-            found.label(name),
+            found.row_name(name),
             _share(m["false_rejections"]) or "none tested",
             _share(m["detections"]),
             _share(m["located"]),
         ]
-        for name, m in found.methods.items()
+        for name, m in found.shown.items()
     ]
     if found.groups:
         rows.append(
@@ -171,6 +177,9 @@ def evaluation(found: Evaluation) -> str:
         *_aligned(rows),
         f"  The score's area under the ROC curve is {found.auroc:.3f}.",
     ]
+    if found.dice:
+        overlaps = " and ".join(f"{dice:.2f} for the {name}" for name, dice in found.dice.items())
+        lines.append(f"  Dice with the true masks, in the anomalies found: {overlaps}.")
     if found.folders:
         rows = [["folder", "holds", "flagged", located]] + [
             [

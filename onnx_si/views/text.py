@@ -8,6 +8,8 @@ from onnx_si.base.words import counted, one_line, slices
 from onnx_si.records.options import SPECS, Options
 from onnx_si.records.results import Record, RegionResult, ScanFinding
 from onnx_si.records.settings import Settings
+from onnx_si.scan.findings import MODEL
+from onnx_si.scan.layers import WHOLE_ERROR
 
 MOST_FINDINGS = 5
 
@@ -15,11 +17,11 @@ DISAGREES = (
     "the interval and the selective p-value disagree about the null value: the test is two-sided "
     "and the interval equal-tailed; --alternative equal-tailed makes them agree"
 )
-NO_VERDICT = "no verdict, since the normal images' noise is not Gaussian"
-INSTEAD = "read the conformal p-value and the findings"
-UNCONFIRMED = (
-    "an unconfirmed place may differ in its texture and not in its mean, or may only have been "
-    "disturbed by an anomaly elsewhere"
+NO_VERDICT = "no verdict, since the fitted noise model does not fit"
+TOO_FEW = "no verdict, with so few normal images"
+HOLDS_ZERO = (
+    "an interval that holds zero leaves the size open, and not the verdict: the place may differ "
+    "in texture, or the flaw that disturbs it may lie elsewhere"
 )
 
 
@@ -49,14 +51,22 @@ def verdict(record: Record) -> str:
     """The conformal one where there is one, and else the region's."""
     if record.pvalue_conformal is None:
         return region_verdict(record)
-    word = "anomalous" if record.anomalous else "not anomalous"
-    return f"{word}, conformal p = {record.pvalue_conformal:.3g}"
+    name = "model's" if record.settings.options.scan == "model" else "conformal"
+    return f"{conformal_word(record.anomalous)}, {name} p = {record.pvalue_conformal:.3g}"
 
 
-def group_verdict(pvalue: float | None, alpha: float) -> str:
+def conformal_word(anomalous: bool | None) -> str:
+    if anomalous is None:
+        return TOO_FEW
+    return "anomalous" if anomalous else "not anomalous"
+
+
+def group_verdict(pvalue: float | None, alpha: float, possible: bool) -> str:
+    """`possible` says that a p-value can reach the level."""
     if pvalue is None:
         return "not tested"
-    return f"{'anomalous' if pvalue <= alpha else 'not anomalous'} as a whole, p = {pvalue:.3g}"
+    word = f"{conformal_word(pvalue <= alpha)} as a whole" if possible else TOO_FEW
+    return f"{word}, p = {pvalue:.3g}"
 
 
 def interval(found: RegionResult) -> str:
@@ -65,10 +75,19 @@ def interval(found: RegionResult) -> str:
 
 
 def places(record: Record) -> str:
-    """How many findings there are, and how many of them are confirmed."""
-    found = record.findings or []
-    confirmed = sum(place.confirmed for place in found)
-    return f"{counted(len(found), 'finding')}, {confirmed:,} confirmed" if found else ""
+    """How many findings there are."""
+    return counted(len(record.findings), "finding") if record.findings else ""
+
+
+def of_model(record: Record) -> str:
+    """The model's own p-value, unless that is the verdict."""
+    if record.pvalue_model is None or record.settings.options.scan == "model":
+        return ""
+    return f"model's p = {record.pvalue_model:.3g}"
+
+
+def _joined(*phrases: str) -> str:
+    return "; ".join(phrase for phrase in phrases if phrase)
 
 
 def brief(record: Record) -> str:
@@ -76,21 +95,25 @@ def brief(record: Record) -> str:
     line = f"{one_line(record.image)}: {verdict(record)}"
     if record.pvalue_conformal is None and record.status != "no_region":
         line += f", {counted(record.region_size or 0, 'pixel')}"
-    elif record.anomalous:
-        line += f", at {record.anomaly_peak}; {places(record)}"
+    elif record.findings:
+        line = _joined(f"{line}, {where(record.findings[0])}", places(record), of_model(record))
     return "\n".join([line, *fields(_components(record))])
 
 
-def _extent(found: RegionResult) -> str | None:
-    return (
-        found.bounds and f"{counted(found.region_size or 0, 'pixel')} within {slices(found.bounds)}"
-    ) or None
+def where(place: ScanFinding) -> str:
+    return "in the whole image" if place.layer == WHOLE_ERROR else f"at {place.peak}"
+
+
+def _extent(found: RegionResult) -> str:
+    if not found.bounds:
+        return ""
+    return f"{counted(found.region_size or 0, 'pixel')} within {slices(found.bounds)}"
 
 
 def _components(record: Record) -> dict[str, str]:
     leads = record.pvalue_conformal is None
     return {
-        f"component {i}": "; ".join(filter(None, [region_verdict(part, leads), _extent(part)]))
+        f"component {i}": _joined(region_verdict(part, leads), _extent(part))
         for i, part in enumerate(record.components or [], 1)
     }
 
@@ -101,39 +124,55 @@ def fields(values: Mapping[str, Any]) -> list[str]:
 
 
 def finding(place: ScanFinding, alpha: float) -> str:
+    found = f"{where(place)}, p = {place.pvalue:.3g}"
+    if place.layer not in (None, MODEL):
+        side = "in" if place.in_region else "outside"
+        found += f", by the layer `{place.layer}`, {side} the model's region"
     size = f"{slices(place.box)} is {place.excess:+.3g} from normal"
     if place.excess_low is not None:
         size += (
             f" ({100 * (1 - alpha):g}% interval {place.excess_low:.3g} to {place.excess_high:.3g})"
         )
-    word = "confirmed" if place.confirmed else "unconfirmed"
-    return f"{word}, at {place.peak}, p = {place.pvalue:.3g}; {size}"
+    return _joined(found, size)
 
 
 def detailed(record: Record) -> str:
     """All about one image."""
-    head, shown = f"{one_line(record.image)}: {verdict(record)}", dict[str, Any]()
-    alpha, ranked = record.settings.options.alpha, record.pvalue_conformal is not None
+    alpha = record.settings.options.alpha
+    ranked = record.pvalue_conformal is not None
+    head = f"{one_line(record.image)}: {verdict(record)}"
     if ranked or record.significant is not None:
         head += f" (level {alpha:g})"
+    shown: dict[str, Any] = {}
     if record.group is not None:
-        shown["group"] = f"{record.group}: {group_verdict(record.pvalue_group, alpha)}"
+        whole = group_verdict(record.pvalue_group, alpha, record.anomalous is not None)
+        shown["group"] = f"{record.group}: {whole}"
+    region = _extent(record)
     if ranked:
-        shown |= _of_findings(record.findings or [], alpha)
+        shown |= _of_findings(record)
         shown["ranked among"] = counted(record.normal_images or 0, "normal image")
-    shown["region"] = _extent(record) or (ranked and f"none: {record.message}")
+        region = region or f"none: {record.message}"
+    shown["region"] = _joined(region, of_model(record))
     if record.status == "tested" and record.significant is None:
-        shown["selective"] = f"{NO_VERDICT}; {INSTEAD}"
+        shown["selective"] = f"not valid here: {NO_VERDICT}"
     elif record.status == "tested":
         shown |= {"selective": ranked and region_verdict(record, False)} | _of_test(record)
     return "\n".join([head, *fields(shown | _components(record)), *settings(record.settings)])
 
 
-def _of_findings(found: list[ScanFinding], alpha: float) -> dict[str, Any]:
-    listed, more = found[:MOST_FINDINGS], len(found) - MOST_FINDINGS
-    shown: dict[str, Any] = {f"finding {i}": finding(p, alpha) for i, p in enumerate(listed, 1)}
-    shown["and"] = more > 0 and f"{more:,} more, which --json and --csv list"
-    return shown | {"unconfirmed": not all(place.confirmed for place in listed) and UNCONFIRMED}
+def _of_findings(record: Record) -> dict[str, str]:
+    options = record.settings.options
+    found = record.findings or []
+    listed = found[:MOST_FINDINGS]
+    shown = {f"finding {i}": finding(place, options.alpha) for i, place in enumerate(listed, 1)}
+    if len(found) > len(listed):
+        shown["and"] = f"{len(found) - len(listed):,} more, which --json and --csv list"
+    notes = []
+    if any(place.excess_low is not None and not place.confirmed for place in listed):
+        notes.append(HOLDS_ZERO)
+    if listed and options.resize:
+        notes.append("each is a mean of the resized image, so a smaller flaw is fainter in it")
+    return shown | {"sizes": _joined(*notes)}
 
 
 def _of_test(record: Record) -> dict[str, Any]:

@@ -1,0 +1,182 @@
+"""What `fit` has to say of its normal images. Nothing here changes a p-value."""
+
+import dataclasses
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_si.api.fit_scan import Split
+from onnx_si.api.normal_set import NormalSet
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.notices import Notice
+from onnx_si.base.words import counted, listed
+from onnx_si.inference.preparing import better
+from onnx_si.stats.kinship import Kinship, kinship, memory
+
+# Fewer images give only a rough noise model.
+FEW_IMAGES = 50
+
+# Other preparations are tried on so many images.
+TRIED = 4
+
+# From this share of near copies on they are named. From the second on, they lower the number of
+# independent images by too much for the bound on the false alarms.
+NOTABLE_COPIES = 0.05
+HARMFUL_COPIES = 0.15
+
+NOT_NORMAL = re.compile(
+    r"ground.?truth|mask|defect|(?<![a-z])(bad|ng|anomal|abnormal|broken)", re.I
+)
+
+
+@dataclass(frozen=True)
+class Review:
+    """`independent` says that nothing shows the images to depend on each other.
+
+    `suspected_groups` has a label for each image, which near copies share.
+    """
+
+    notices: list[Notice]
+    independent: bool
+    near_copies: int
+    suspected_groups: np.ndarray
+
+
+def review(test: SelectiveTest, images: NormalSet, split: Split) -> Review:
+    kin = kinship(images, split.kept)
+    near_copies = _near_copies(kin, split)
+    groups = len(np.unique(split.groups[split.kept]))
+    long_memory = list(_of_memory(images, split))
+    dependent = split.labelled or bool(long_memory) or near_copies > HARMFUL_COPIES * groups
+    advice = list(_of_preparation(test, images, split))
+    # Advice that names the options takes the place of the general one.
+    of_each = [n for n in images.notices.summary() if not (advice and n.code == "wrong_scale")]
+    notices = [*of_each, *advice, *_of_count(images, split), *long_memory]
+    if near_copies > NOTABLE_COPIES * groups:
+        notices.append(_of_near_copies(near_copies, groups, split.labelled))
+    if not split.labelled:
+        notices += _of_missing_groups(images, kin)
+    notices += _of_files(images)
+    suspected = len(images) + np.arange(len(images))
+    suspected[split.kept] = kin.families
+    first_with_hash = {images.fingerprints[i]: suspected[i] for i in split.kept.tolist()}
+    for index in split.distinct.copies.tolist():
+        suspected[index] = first_with_hash[images.fingerprints[index]]
+    return Review(notices, not dependent, near_copies, suspected)
+
+
+def _near_copies(kin: Kinship, split: Split) -> int:
+    """How many groups are all but copies of another, in one image or more."""
+    groups = split.groups[split.kept].tolist()
+    first_group: dict[int, int] = {}
+    repeating = {
+        g for f, g in zip(kin.families.tolist(), groups) if first_group.setdefault(f, g) != g
+    }
+    return len(repeating)
+
+
+def _of_near_copies(count: int, among: int, labelled: bool) -> Notice:
+    unit = "groups" if labelled else "images"
+    unbounded = ", so no bound on the false alarms is stated"
+    return Notice(
+        "copies",
+        f"some normal {unit} look like near copies of others: {count:,} of {among:,} do, and all "
+        f"are kept{unbounded if count > HARMFUL_COPIES * among else ''}; if they are shots of one "
+        "part, new parts will be flagged too often, so write the suspected groups with "
+        "--save-groups FILE, check them, and fit again with --groups FILE; if they are variants "
+        "that recur, the level holds",
+    )
+
+
+def _of_memory(images: NormalSet, split: Split) -> Iterator[Notice]:
+    """Patches that --groups joins may depend on each other freely."""
+    origins = images.origins
+    successive = [
+        (before, after)
+        for before, after in itertools.pairwise(split.kept.tolist())
+        if origins[before].place
+        and origins[before].whole == origins[after].whole
+        and split.groups[before] != split.groups[after]
+    ]
+    if correlation := memory(images, np.array(successive)):
+        yield Notice(
+            "long_memory",
+            "successive patches depend on each other: their levels or spreads correlate by "
+            f"{correlation:.2f}, so a new recording may be flagged far more often than the level, "
+            "and no bound is stated; remove the slow trend, or fit on many recordings with "
+            "--groups file",
+        )
+
+
+def _of_preparation(test: SelectiveTest, images: NormalSet, split: Split) -> Iterator[Notice]:
+    """A notice if a usual preparation suits the model clearly better than the one given."""
+    if test.options.score == "output" or len(images.scalings) > 1:
+        return
+    step = -(-len(split.kept) // TRIED)
+    some = [dataclasses.replace(images.first, values=images[i]) for i in split.kept[::step]]
+    if advice := better(some, test.options, test.setup(images.first.layout).selector.output):
+        yield Notice(
+            "better_preparation",
+            "the model reconstructs these images clearly better with another preparation: "
+            f"{advice}; run `onnx-si fit` again with that",
+        )
+
+
+def _of_count(images: NormalSet, split: Split) -> Iterator[Notice]:
+    overlapping = split.distinct.overlapping
+    copies = split.distinct.copies
+    if len(split.kept) < FEW_IMAGES:
+        yield Notice(
+            "rough_noise_model",
+            f"{counted(len(split.kept), 'image')} give only a rough noise model; check it with "
+            "`onnx-si calibrate`",
+        )
+    if len(overlapping):
+        yield Notice(
+            "overlapping",
+            "some normal images overlap: they are windows of one series or picture, and are not "
+            f"independent, so {len(overlapping):,} of {len(images):,} are left out",
+        )
+    if len(copies):
+        yield Notice(
+            "copies",
+            "some normal images are exact copies of others: each counts once, so "
+            f"{len(copies):,} of {len(images):,} are left out, such as "
+            f"{images.origins[copies[0]].name}",
+        )
+
+
+def _of_missing_groups(images: NormalSet, kin: Kinship) -> Iterator[Notice]:
+    if kin.clustered:
+        yield Notice(
+            "clusters",
+            "the normal images fall into a few tight clusters: if each is one part or patient, "
+            "new ones will look anomalous, so give --groups and more of them; if they are "
+            "kinds that all recur, the level holds",
+        )
+    slices = Counter(origin.source for origin in images.origins if origin.sliced)
+    if max(slices.values(), default=1) > 1:
+        yield Notice(
+            "slices_ungrouped",
+            "slices or frames of one file are fitted as if they were independent: a new "
+            "patient or part will be anomalous too often; give --groups file",
+        )
+
+
+def _of_files(images: NormalSet) -> Iterator[Notice]:
+    folders = sorted({str(origin.folder) for origin in images.origins})
+    if any(NOT_NORMAL.search(folder) for folder in folders):
+        yield Notice(
+            "mixed_folders",
+            "the normal images come from folders that may hold defects or masks: "
+            f"{listed(folders)}; give only those of normal images",
+        )
+    if len({scaling.scale for scaling in images.scalings}) > 1:
+        yield Notice(
+            "mixed_scales",
+            "the normal images were scaled in different ways: check that they are on one scale",
+        )

@@ -1,0 +1,74 @@
+"""One image, measured by every layer: its statistic, and the heat map behind that."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_si.base.arrays import AnyArray, namespace
+from onnx_si.base.layout import Shape
+from onnx_si.scan.baseline import bounded_log
+from onnx_si.scan.layers import Layer
+from onnx_si.scan.neighbours import enlarged
+from onnx_si.scan.standardisation import Standardisation
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Layer i has the features 2 i, of its bright side, and 2 i + 1, of its dark side.
+
+    `features` is one row, of which `counted` marks those that count. `map_of` gives a layer's map
+    of (1, channels, *spatial), in which a value under `plain` is as good as none. The map of the
+    layer `guide` is sharp enough to point at a pixel. `grid` is the shape of the model's output.
+    """
+
+    layers: Sequence[Layer]
+    map_of: Callable[[Layer], AnyArray]
+    features: AnyArray
+    standardisation: Standardisation
+    counted: np.ndarray
+    plain: float
+    grid: Shape
+    guide: Layer | None = None
+
+    @functools.cached_property
+    def statistic(self) -> AnyArray:
+        """An array of one value."""
+        return self.standardisation.statistics(self.features, self.counted)
+
+    @functools.cached_property
+    def local_features(self) -> list[int]:
+        """Those that count, and point at a place."""
+        return [k for k in np.flatnonzero(self.counted).tolist() if not self.layer(k).is_whole]
+
+    @functools.cached_property
+    def centres(self) -> AnyArray:
+        return self.standardisation.centres(self.features)
+
+    @functools.cached_property
+    def strengths(self) -> list[float]:
+        """Each feature, standardised."""
+        return self.standardisation(self.features)[0].tolist()
+
+    def layer(self, feature: int) -> Layer:
+        return self.layers[feature // 2]
+
+    def side(self, feature: int) -> AnyArray:
+        """The map of (channels, *spatial) whose largest value gives `feature`."""
+        values = self.map_of(self.layer(feature))[0, ...]
+        return -values if feature % 2 else values
+
+    def heat_of(self, feature: int, side: AnyArray) -> AnyArray:
+        """At each pixel, the statistic that the window there would give alone, by this `side`."""
+        xp = namespace(side)
+        heat = bounded_log(side, self.plain)
+        heat -= xp.astype(self.centres[:, feature], xp.float32)
+        heat /= float(self.standardisation.spread[feature])
+        strides = (self.layer(feature).stride,) * (len(self.grid) - 1)
+        return enlarged(heat, strides, self.grid[1:])
+
+    def heat(self) -> AnyArray:
+        """The same by all layers that point at a place."""
+        heats: Iterable[AnyArray] = (self.heat_of(k, self.side(k)) for k in self.local_features)
+        return functools.reduce(namespace(self.features).maximum, heats)
