@@ -11,9 +11,11 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from benchmarks import gwosc
+
 SIDE = 64
 
-# The arrays `train`, `normal` and `anomalous`; perhaps `masks` and `normal_group`.
+# The arrays `train`, `normal` and `anomalous`; perhaps `masks`, `normal_group` and `events`.
 Arrays = dict[str, np.ndarray]
 
 
@@ -101,8 +103,12 @@ def brain(folder: Path) -> Arrays:
     }
 
 
+def strain(folder: Path) -> Arrays:
+    return gwosc.strain(_found(folder, "BBH_events_v3.json")[0])
+
+
 SETS: dict[str, Callable[[Path], Arrays]] = {
-    build.__name__: build for build in (brain, bottle, ecg, solar_poly, casting, kolektor)
+    build.__name__: build for build in (brain, bottle, ecg, solar_poly, casting, kolektor, strain)
 }
 
 

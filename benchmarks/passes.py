@@ -91,7 +91,7 @@ def detection(corpus: Path | None, folder: Path) -> Rows:
             found = [test.detect(image).maps for image in some]
             whole = time.perf_counter() - start
             own = sum(
-                measure.seconds(scan, m.image, m.output, None, "both", 0.05) for m in found if m
+                measure.seconds(scan.read, m.image, m.output, None, "both") for m in found if m
             )
             rows.append(np.array([whole, own]) * 2 / len(some) / (before + forward()))
         yield {"images": label} | dict(

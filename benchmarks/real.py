@@ -7,69 +7,108 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
 
 import onnx_si
 from benchmarks import cases, measure
 from benchmarks.measure import Rows
+from onnx_si.scan.baseline import Samples
 from onnx_si.scan.layers import KINDS
-from onnx_si.scan.scan import Samples, Scan, sides
+from onnx_si.scan.scan import Scan
+from onnx_si.scan.standardisation import counted_features
 from onnx_si.stats.conformal import Ranking
 
-SETS, FOLDS, ALPHA = ("brain", "bottle", "ecg", "solar_poly", "casting", "kolektor"), 5, 0.05
+SETS = "brain", "bottle", "ecg", "solar_poly", "casting", "kolektor"
+FOLDS = 5
+ALPHA = 0.05
 
 
 @dataclass(frozen=True)
 class Fold:
     """A default profile of the `others`, this fold's `normal` samples, and the whole set."""
 
-    model: Path
+    model: Path | onnx.ModelProto
     profile: onnx_si.Profile
     others: np.ndarray
     normal: np.ndarray
     data: dict[str, np.ndarray]
 
+    def evaluation(self) -> onnx_si.Evaluation:
+        test = onnx_si.SelectiveTest(self.model, profile=self.profile, search="none")
+        truth = self.data.get("masks")
+        return onnx_si.evaluate(test, self.normal, self.data["anomalous"], truth=truth)
+
+
+def _halving(path: Path) -> onnx.ModelProto:
+    """`y = x / 2` in the place of that model: its residual is the image, so it adds nothing."""
+    model = onnx.load(path)
+    graph = model.graph
+    half = onnx.numpy_helper.from_array(np.array(0.5, np.float32), "half")
+    node = onnx.helper.make_node("Mul", [graph.input[0].name, "half"], [graph.output[0].name])
+    graph.CopyFrom(onnx.helper.make_graph([node], "halving", graph.input, graph.output[:1], [half]))
+    return model
+
 
 @functools.cache
-def _folds(corpus: Path | None, name: str) -> list[Fold]:
+def folds(corpus: Path | None, name: str, with_model: bool = True) -> list[Fold]:
     """A patient's images are all in one fold."""
-    stem, folds = cases.needed(corpus) / "real" / name, []
-    model, data = stem.with_suffix(".onnx"), dict(np.load(stem.with_suffix(".npz")))
-    normal, labels = data["normal"], data.get("normal_group")
+    stem = cases.needed(corpus) / "real" / name
+    model = stem.with_suffix(".onnx") if with_model else _halving(stem.with_suffix(".onnx"))
+    data = dict(np.load(stem.with_suffix(".npz")))
+    normal = data["normal"]
+    labels = data.get("normal_group")
     groups = np.arange(len(normal)) if labels is None else labels
+    made = []
     for fold in np.array_split(np.random.default_rng(0).permutation(np.unique(groups)), FOLDS):
         kept = ~np.isin(groups, fold)
-        own = None if labels is None else labels[kept]
-        profile = onnx_si.fit(model, normal[kept], groups=own, tile=name == "kolektor")
-        folds.append(Fold(model, profile, normal[kept], normal[~kept], data))
-    return folds
+        kept_labels = None if labels is None else labels[kept]
+        profile = onnx_si.fit(model, normal[kept], groups=kept_labels, tile=name == "kolektor")
+        made.append(Fold(model, profile, normal[kept], normal[~kept], data))
+    return made
 
 
-def _pooled(rates: list[Any], images: int) -> str:
-    """Over the folds, with the binomial standard error of so many distinct `images`."""
+def pooled(rates: list[Any]) -> float:
+    return sum(rate["count"] for rate in rates) / sum(rate["of"] for rate in rates)
+
+
+def _cell(evaluations: list[onnx_si.Evaluation], method: str, key: str) -> str:
+    """A rate over the folds, with the binomial standard error of the distinct images."""
+    rates: list[Any] = [dict(each.methods[method])[key] for each in evaluations]
     if not rates[0]:
         return ""
-    rate = sum(r["count"] for r in rates) / sum(r["of"] for r in rates)
+    rate = pooled(rates)
+    images = sum(each["of"] for each in rates) if key == "false_alarms" else rates[0]["of"]
     return f"{rate:.3f} ± {np.sqrt(rate * (1 - rate) / images):.3f}"
 
 
 def conformal(corpus: Path | None, folder: Path) -> Rows:
-    for name in SETS:
-        folds, found = _folds(corpus, name), []
-        normal, anomalous, truth = (
-            folds[0].data["normal"],
-            folds[0].data["anomalous"],
-            folds[0].data.get("masks"),
-        )
-        for fold in folds:
-            test = onnx_si.SelectiveTest(fold.model, profile=fold.profile, search="none")
-            rates = onnx_si.evaluate(test, fold.normal, anomalous, truth=truth)
-            found.append(rates.methods["conformal"])
+    for name in *SETS, "strain":
+        found = [fold.evaluation() for fold in folds(corpus, name)]
+        dice = [each.dice["findings"] for each in found if each.dice]
         yield {
             "set": name,
-            "false alarms": _pooled([each["false_alarms"] for each in found], len(normal)),
-            "found": _pooled([each["detections"] for each in found], len(anomalous)),
-            "located": _pooled([each["located"] for each in found], len(anomalous)),
-            "noise checks passed": sum(bool(f.profile.header["noise_fits"]) for f in folds),
+            "false alarms": _cell(found, "conformal", "false_alarms"),
+            "found": _cell(found, "conformal", "detections"),
+            "located": _cell(found, "conformal", "located"),
+            "Dice": f"{np.mean(dice):.2f}" if dice else "",
+            "noise checks passed": sum(
+                bool(fold.profile.header["noise_fits"]) for fold in folds(corpus, name)
+            ),
+        }
+
+
+def credit(corpus: Path | None, folder: Path) -> Rows:
+    """What the model finds by itself, and what the scan finds without it."""
+    for name in *SETS, "strain":
+        found = [fold.evaluation() for fold in folds(corpus, name)]
+        alone = [fold.evaluation() for fold in folds(corpus, name, with_model=False)]
+        yield {
+            "set": name,
+            "model's score: false alarms": _cell(found, "model", "false_alarms"),
+            "model's score: found": _cell(found, "model", "detections"),
+            "squared error: found": _cell(found, "squared_error", "detections"),
+            "scan, no model: false alarms": _cell(alone, "conformal", "false_alarms"),
+            "scan, no model: found": _cell(alone, "conformal", "detections"),
         }
 
 
@@ -79,7 +118,7 @@ def selective(corpus: Path | None, folder: Path) -> Rows:
         row = {"set": name}
         for select in "region", "peak":
             pvalues: dict[str, list[float]] = {"false alarms": [], "found": []}
-            for i, fold in enumerate(_folds(corpus, name)):
+            for i, fold in enumerate(folds(corpus, name)):
                 test = functools.partial(
                     onnx_si.SelectiveTest, fold.model, profile=fold.profile, select=select
                 )
@@ -93,38 +132,37 @@ def selective(corpus: Path | None, folder: Path) -> Rows:
         yield row
 
 
-def _by_families(fold: Fold) -> tuple[Callable[[frozenset[str]], float], float]:
-    """The share of the anomalies that any families of layers find, and that of the VAE's largest
-    score at the profile's threshold."""
+def _by_families(fold: Fold) -> Callable[[frozenset[str]], float]:
+    """The share of the anomalies that any families of layers find."""
     test = onnx_si.SelectiveTest(fold.model, profile=fold.profile, search="none", jobs=1)
-    scan, features, scores = fold.profile.scan, [], []
+    scan = fold.profile.scan
+    features = []
     assert isinstance(scan, Scan)
     for result in test.run_many(fold.data["anomalous"]):
         assert result.maps
         image, output = np.array([result.maps.image, result.maps.output], np.float32)[:, None]
         features.append(scan.baseline.features(scan.layers, Samples(image, output, None)))
-        scores.append(result.max_score)
     rows = np.vstack(features)
 
     def found(families: frozenset[str]) -> float:
-        used = sides(scan.layers, "both") & np.repeat(
+        used = counted_features(scan.layers, "both") & np.repeat(
             [x.kind.family in families for x in scan.layers], 2
         )
         ranking = Ranking(scan.standardisation.statistics(scan.features, used), scan.groups)
         return float(np.mean(scan.standardisation.statistics(rows, used) > ranking.critical(ALPHA)))
 
-    return found, float(np.mean(np.array(scores) > fold.profile.threshold))
+    return found
 
 
 def left_out(corpus: Path | None, folder: Path) -> Rows:
     """For each set, the families of layers are chosen on the others: any that does not help them
     is dropped, one at a time."""
-    measured = {name: [*map(_by_families, _folds(corpus, name))] for name in SETS}
+    measured = {name: [*map(_by_families, folds(corpus, name))] for name in SETS}
     everything = frozenset(kind.family for kind in KINDS.values())
 
     @functools.cache
     def power(families: frozenset[str], *names: str) -> float:
-        return float(np.mean([found(families) for name in names for found, _ in measured[name]]))
+        return float(np.mean([found(families) for name in names for found in measured[name]]))
 
     for name in SETS:
         others, chosen = [other for other in SETS if other != name], everything
@@ -138,11 +176,10 @@ def left_out(corpus: Path | None, folder: Path) -> Rows:
             "default": power(everything, name),
             "chosen without it": power(chosen, name),
             "dropped": ", ".join(sorted(everything - chosen)),
-            "largest score": float(np.mean([score for _, score in measured[name]])),
         }
 
 
-main = measure.command(__doc__, conformal, selective, left_out)
+main = measure.command(__doc__, conformal, credit, selective, left_out)
 
 if __name__ == "__main__":
     main()

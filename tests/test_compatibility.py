@@ -17,12 +17,13 @@ pytestmark = pytest.mark.slow
 SAMPLES = Path(__file__).parent / "data/release_0_1"
 RELEASES = {
     folder: json.loads((folder / "results.json").read_text())
-    for folder in (SAMPLES, SAMPLES.with_name("release_0_2"))
+    for folder in sorted(SAMPLES.parent.glob("release_*"))
 }
 RESULTS = RELEASES[SAMPLES]
 TABLES = {
     "release_0_1": "--profile fitted.profile --mask mask.npy --per-component",
     "release_0_2": "--profile fitted.profile --per-component",
+    "release_0_3": "--profile fitted.profile --per-component",
 }
 
 # These tell what a run cost, or which version made it.
@@ -54,7 +55,13 @@ COMMANDS = {
 def assert_same(now, then, tolerance, path=""):
     """`now` may have further keys."""
     if isinstance(then, dict):
-        for key in then.keys() - COSTS - LABELS:
+        # A finding's size is that of its outline, which now fits the anomaly.
+        redrawn = {"size"} if path.endswith("/findings") else set()
+        # Where no p-value can reach the level, there is now no verdict.
+        if "too_few_images" in now.get("warning_codes", ()):
+            assert (then["anomalous"], now["anomalous"]) == (False, None)
+            redrawn.add("anomalous")
+        for key in then.keys() - COSTS - LABELS - redrawn:
             assert_same(now[key], then[key], tolerance, f"{path}/{key}")
         assert then.keys() <= now.keys(), path
     elif isinstance(then, list):
@@ -146,8 +153,10 @@ def test_a_table_resumes_with_every_cell_in_its_place(release, cli, samples):
     assert [row["findings"] is None for row in rows] == [release == "release_0_1"] * 4
     for old, new in zip(before, cells(), strict=True):
         for column, cell, now in zip(before[0], old, new):
-            if column == "components" and cell != column:
+            if column in ("components", "findings") and cell != column:
                 assert_same(json.loads(now), json.loads(cell), 0)
+            elif (release, column, cell) == ("release_0_2", "anomalous", "false"):
+                assert now == ""  # Its profile ranks too few images for a verdict.
             else:
                 assert now == cell
     cli(*words, "reference.npy", "--csv=table.csv", "--resume")
@@ -172,3 +181,14 @@ def test_a_table_without_any_one_key_or_option_resumes(cli, samples):
         again = cli.rows(*words, "--resume")
         assert [row["seconds"] for row in again] == [row["seconds"] for row in first]
         assert cells()[0] == header
+
+
+@pytest.mark.parametrize("name", ["fitted", "grouped", "masked"])
+def test_a_profile_of_version_3_saves_whole_and_says_what_it_lacks(name, samples):
+    profile = onnx_si.Profile.load(SAMPLES.parent / f"release_0_3/{name}.profile")
+    profile.save("again")
+    assert onnx_si.Profile.load("again").sha256 == profile.sha256
+    test = onnx_si.SelectiveTest("m.onnx", profile=profile, search="none")
+    assert {result.pvalue_model for result in test.run_many("images.npy")} == {None}
+    with pytest.raises(onnx_si.OnnxSiError, match="fit"):
+        onnx_si.SelectiveTest("m.onnx", profile=profile, scan="model").detect("reference.npy")

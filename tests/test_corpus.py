@@ -1,12 +1,11 @@
 """Real exports with values from brute force. The corpus is not part of the project."""
 
 import json
-import warnings
 
-import numpy as np
 import pytest
 
 import onnx_si
+from benchmarks import real
 
 pytestmark = pytest.mark.slow
 
@@ -37,25 +36,19 @@ def test_every_case(corpus, part):
             assert all(any(k in name and v in w for k, v in due.items()) for w in new), name
 
 
-@pytest.mark.parametrize("name", ["brain", "bottle", "ecg", "solar_poly"])
-def test_real_data_raises_only_due_warnings_and_meets_its_floor(corpus, name):
-    data, model = np.load(corpus / f"real/{name}.npz"), corpus / f"real/{name}.onnx"
-    groups = data["normal_group"] if "normal_group" in data else np.arange(len(data["normal"]))
-    held = groups % 5 == 0
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always", onnx_si.OnnxSiWarning)
-        profile = onnx_si.fit(model, data["normal"][~held], groups=groups[~held])
-    # Some solar cells are all but the same.
-    assert {warning.message.code for warning in said} <= {"copies", "too_few_groups"}
-    assert profile.header["noise_fits"] is False
-    found = onnx_si.evaluate(
-        model, data["normal"][held], data["anomalous"], profile=profile, search="none", jobs=1
-    )
+@pytest.mark.parametrize("name", real.SETS)
+def test_real_data_meets_its_floors(corpus, name):
+    folds = real.folds(corpus, name)
+    assert not any(fold.profile.header["noise_fits"] for fold in folds)
+    evaluations = [fold.evaluation() for fold in folds]
     # Four solar cells are all but black, and are rightly called far from the profile.
-    assert [w[-17:] for w in found.warnings] == ["(4 images in all)"] * (name == "solar_poly")
-    floor = json.loads((corpus / "real/floors.json").read_text())[name]["found"]
-    assert found.methods["conformal"]["detections"]["high"] > floor
-    assert found.methods["conformal"]["false_alarms"]["low"] < 0.05
+    due = {"far_from_profile"} if name == "solar_poly" else set()
+    assert {w.code for each in evaluations for w in each.warnings} <= due | {"batch_high"}
+    rates = [each.methods["conformal"] for each in evaluations]
+    floors = json.loads((corpus / "real/floors.json").read_text())[name]
+    for key, floor in floors.items():
+        assert real.pooled([each[{"found": "detections"}.get(key, key)] for each in rates]) >= floor
+    assert real.pooled([each["false_alarms"] for each in rates]) <= 0.075
 
 
 def test_the_same_weights_from_both_frameworks(corpus):

@@ -1,12 +1,15 @@
 """The benchmarks' readers of the public downloads, on small stand-ins in the same layouts."""
 
+import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from PIL import Image
 
 from benchmarks.datasets import SETS
+from benchmarks.gwosc import EVENTS
 
 GOOD, BAD, MARK = np.full((3, 128, 128), [[[80]], [[160]], [[0]]], np.uint8)
 MARK[60:68, 60:68] = 255
@@ -37,7 +40,7 @@ def download(name, i, bad):
             rows.write("\t".join(map(str, [1 + bad, *image[0]])) + "\n")
 
 
-@pytest.mark.parametrize("name", [name for name in SETS if name != "brain"])
+@pytest.mark.parametrize("name", [name for name in SETS if name not in ("brain", "strain")])
 def test_good_and_bad_samples_land_in_their_own_arrays(name, cli):
     for i in range(23):
         download(name, i, i >= 20)
@@ -60,3 +63,22 @@ def test_brains_are_levelled_and_split_by_patient(cli):
     assert arrays["normal_group"].tolist() == np.repeat([1, 2, 4, 5], 5).tolist()
     assert len(arrays["train"]) == 10 and (arrays["normal"] == 100).all()
     assert (arrays["anomalous"] == np.where(arrays["masks"], 200, 100)).all()
+
+
+def test_strain_is_whitened_and_its_events_are_cut_out(cli):
+    rng, seconds = np.random.default_rng(0), np.arange(32 * 4096) / 4096
+    chirp = np.sin(2 * np.pi * 150 * seconds) * np.exp(-(((seconds - 16) / 0.01) ** 2))
+    with h5py.File("t.hdf5", "w") as file:
+        file["template"] = [chirp, chirp]
+    for site in "H1", "L1":
+        with h5py.File(f"{site}.hdf5", "w") as file:
+            file["strain/Strain"] = 1e-21 * (rng.standard_normal(len(chirp)).cumsum() + 40 * chirp)
+            file["meta/GPSstart"] = 1000
+    event = {"fn_H1": "H1.hdf5", "fn_L1": "L1.hdf5", "fn_template": "t.hdf5", "tevent": 1016.0}
+    Path("BBH_events_v3.json").write_text(json.dumps(dict.fromkeys(EVENTS, event)))
+    arrays = SETS["strain"](Path())
+    power = (np.abs(np.fft.rfft(arrays["normal"])) ** 2).mean(axis=0)
+    assert arrays["normal"].var() == pytest.approx(1, abs=0.05) and arrays["normal"].max() < 6
+    assert power[15:30].mean() == pytest.approx(power[90:110].mean(), rel=0.2)
+    assert (abs(np.abs(arrays["events"]).argmax(axis=1) - 128) < 10).all()
+    assert (arrays["anomalous"] ** 2).sum(axis=1).mean() - 256 == pytest.approx(115, abs=25)

@@ -57,7 +57,7 @@ class SelectiveTest:
 
     References
     ----------
-    .. [1] Miwa et al., "Statistical Test for ScanFinding Detections by Variational Auto-Encoders",
+    .. [1] Miwa et al., "Statistical Test for Anomaly Detections by Variational Auto-Encoders",
        2024.
 
     Examples

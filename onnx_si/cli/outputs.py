@@ -101,8 +101,11 @@ class Worker:
             return None
         kept = {name: value for name, value in vars(earlier).items() if value is not None}
         kept.update(group=None, pvalue_group=None)
-        if earlier.settings.release < (0, 4):  # Its verdict and its findings' units may be wrong.
-            kept.update(anomalous=result.anomalous, findings=result.findings)
+        if earlier.settings.release < (0, 4):
+            # It said "not anomalous" with no verdict, and gave sizes on the model's scale.
+            kept["anomalous"] = result.anomalous
+            if image.scaling.scale != 1 or self.test.options.std:
+                kept["findings"] = result.findings
         return dataclasses.replace(result, **kept)
 
 

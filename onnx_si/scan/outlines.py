@@ -28,7 +28,7 @@ def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndar
     ground = max(float(np.median(surroundings)), 0.0) if surroundings.size else 0.0
     channel, *place = peak
     around_peak = [slice(max(at - START_REACH, 0), at + START_REACH + 1) for at in place]
-    top = float(heights[channel, *around_peak].max())
+    top = float(heights[channel][tuple(around_peak)].max())
     high = near & (heights >= ground + LEAST_SHARE * (top - ground))
     high[peak] = True
     labels, _ = ndimage.label(high.any(axis=0), np.ones((3,) * len(axes)))

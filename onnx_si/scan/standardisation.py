@@ -29,7 +29,7 @@ RIDGE = 0.02
 # The logarithm of the whole image's error has at least this spread, which is far above rounding.
 LEAST_WHOLE_SPREAD = 1e-3
 
-# Its spread is widened so, that patients of unusual contrast do not take the level from the windows.
+# Its spread is widened by this, or patients of unusual contrast take the level from the windows.
 WHOLE_WIDENING = 1.3
 
 

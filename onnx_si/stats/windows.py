@@ -15,11 +15,15 @@ from onnx_si.stats.noise import Stationary
 # The windows that stand for regions.
 SIZES = (1, 3, 5, 9)
 
-# A window's variance in the images may pass the model's by so many of its own standard errors.
-ALLOWED_ERRORS = 1.5
+# Where the target does not fit, a window's variance in the images may pass the model's by so many
+# of its own standard errors.
+ALLOWED_ERRORS = 0.5
 
 # A right model is said to understate some window in no more than this share of fits.
 FALSE_ALARM = 0.005
+
+# One size of window makes a right target look uneven in about this share of fits, or fewer.
+UNEVEN_BY_CHANCE = 0.05
 
 # An error of this share in a variance is no reason to give up the test.
 HARMLESS = 0.04
@@ -30,11 +34,15 @@ STILL = 1e-8
 
 @dataclass(frozen=True)
 class Windows:
-    """`ratio` is the least, over `count` windows, of the target's variance to the images' own."""
+    """`ratio` is the least, over `count` windows, of the target's variance to the images' own.
+
+    `uneven` says that the ratios of some size of window scatter by more than chance.
+    """
 
     ratio: float
     count: int
     images: int
+    uneven: bool
 
     @classmethod
     def of(
@@ -48,18 +56,23 @@ class Windows:
         visible = np.ones(variances.shape) if mask is None else mask.astype(np.float64)
         ratio = math.inf
         count = 0
+        uneven = False
         for size in SIZES:
             sides = [min(size, length) for length in variances.shape[1:]]
             squares = sum(np.square(_means(image, sides)) for image in centred)
             seen = np.asarray(squares) / (len(centred) - 1)
             expected = _means(variances, sides) * _of_mean(correlation, sides, len(variances))
             counts = (seen > STILL * seen.mean()) & (_means(visible, sides) > 1 - 1e-9)
-            ratio = min(ratio, float(np.min(expected[counts] / seen[counts], initial=math.inf)))
-            count += int(counts.sum())
-        return cls(ratio, count, len(centred))
+            ratios = expected[counts] / seen[counts]
+            ratio = min(ratio, float(ratios.min(initial=math.inf)))
+            count += len(ratios)
+            uneven |= _scatter_beyond_chance(ratios, math.prod(sides), len(centred))
+        return cls(ratio, count, len(centred), uneven)
 
     def most_shrinkage(self) -> float:
         """The largest weight of the target at which every window is within what is allowed."""
+        if not self.uneven and self.covered_at(1.0):
+            return 1.0
         least = 1 / (1 + ALLOWED_ERRORS * math.sqrt(2 / (self.images - 1)))
         return 1.0 if self.ratio >= least else (1 - least) / (1 - self.ratio)
 
@@ -70,6 +83,15 @@ class Windows:
         freedom = self.images - 1
         by_chance = float(chdtri(freedom, FALSE_ALARM / self.count)) / freedom
         return (1 - shrinkage + shrinkage * self.ratio) * by_chance * (1 + HARMLESS) >= 1
+
+
+def _scatter_beyond_chance(ratios: np.ndarray, pixels: int, images: int) -> bool:
+    """Of windows of so many `pixels`, which overlap, so that fewer of them are independent."""
+    if not len(ratios):
+        return False
+    independent = max(len(ratios) / pixels, 1)
+    scatter = np.mean(np.log(ratios.clip(STILL)) ** 2) * (images - 1) / 2
+    return bool(scatter > chdtri(independent, UNEVEN_BY_CHANCE) / independent)
 
 
 def _means(planes: np.ndarray, sides: list[int]) -> np.ndarray:

@@ -197,7 +197,8 @@ def _groups(summary: Summary) -> str:
         return ""
     alpha, sizes = summary.settings.options.alpha, Counter(row.group for row in summary.rows)
     rows = "".join(
-        f"<tr><td>{escaped(group)}</td><td>{text.group_verdict(pvalue, alpha, summary.possible)}</td>"
+        f"<tr><td>{escaped(group)}</td>"
+        f"<td>{text.group_verdict(pvalue, alpha, summary.possible)}</td>"
         f"<td>{sizes[group]:,}</td></tr>"
         for group, pvalue in groups.items()
     )

@@ -50,7 +50,7 @@ def op_table(rules: Sequence[OpRule]) -> str:
 
 
 NOISE_CHECK = {
-    True: "the fitted noise model fits as far as these images show, so the selective p-value applies",
+    True: "the fitted noise model fits, as far as these images show: the selective p-value applies",
     False: (
         "the fitted noise model does not fit, so the selective p-value gives no verdict; "
         "--search none saves its time, and the model's p-value stands for the region"

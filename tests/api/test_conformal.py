@@ -1,6 +1,7 @@
 """The conformal p-value: its level, its power, and where it says the anomaly is."""
 
 import csv
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.stats import beta, false_discovery_control
 
 import onnx_si
 from onnx_si import Profile, SelectiveTest
+from onnx_si.api.ranking import rank
 from onnx_si.stats import normality
 from onnx_si.stats.conformal import Ranking, false_alarm_bound
 from onnx_si.stats.multiplicity import benjamini_hochberg
@@ -34,10 +36,13 @@ def plain(count, seed, shape=(12, 16)):
     return np.random.default_rng(seed).standard_normal((count, *shape))
 
 
-def scanned(fitter, profile, images, alpha=0.05):
-    """Without preparing the model again for each profile."""
-    output = fitter.setup(fitter.typical_layout()).selector.output
-    return [profile.scan(x[None], output(x), None, "both", alpha) for x in images]
+def scanned(fitter, profile, images, alpha=0.05, scan="all"):
+    """Each image's verdict, without preparing the model again for each profile."""
+    setup = fitter.setup(fitter.typical_layout())
+    options = replace(fitter.options, alpha=alpha, scan=scan)
+    setup = replace(setup, assumptions=replace(setup.assumptions, profile=profile, options=options))
+    read = [*fitter.reader.many(fitter.reader.listing(np.array(images)))]
+    return [rank(setup, x, setup.selector(x.values, x.eligible)).verdict for x in read]
 
 
 @pytest.fixture
@@ -88,7 +93,7 @@ def test_the_level_holds_with_groups_of_unequal_sizes_for_an_image_and_a_whole_g
         *own, flawed = scanned(fitter, profile, [*new, new[0] + spot])
         ranking = own[0].ranking
         pooled = np.mean(np.append(ranking.statistics, np.inf) >= own[0].statistic)
-        whole = ranking.of_group([each.statistic for each in own])
+        whole = ranking.of_group([each.statistic for each in own], 0)
         hits.append(np.array([own[0].pvalue, whole, flawed.pvalue, pooled]) <= 0.1)
     image, whole, found, pooled = np.sum(hits, axis=0)
     assert_at_most(image, fits, 0.1)
@@ -258,10 +263,12 @@ def test_randomizing_leaves_it_alone():
 
 def test_too_few_images_and_an_image_of_the_profile_are_warned_of():
     images = plain(60, 0, (8, 8))
-    with pytest.warns(onnx_si.OnnxSiWarning, match="too few normal images to call any image"):
+    with pytest.warns(onnx_si.OnnxSiWarning, match="too few normal images for a verdict"):
         few = onnx_si.fit(autoencoder(), images[:12])
     (warning,) = SelectiveTest(autoencoder(), profile=few).detect(images[-1]).warnings
     assert "at least 0.077" in warning
+    gross = SelectiveTest(autoencoder(), profile=few).detect(images[-1] + 50)
+    assert gross.anomalous is None and "no verdict" in gross.summary()
     enough = SelectiveTest(autoencoder(), profile=onnx_si.fit(autoencoder(), images[:19]))
     assert enough.detect(images[-1]).warnings == []
     assert enough.detect(images[-1] + 9 * np.eye(8)).anomalous

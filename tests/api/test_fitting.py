@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import onnx_si
 from onnx_si import InputError, Profile, SelectiveTest
@@ -91,12 +92,12 @@ def test_a_profile_of_another_size_or_a_later_version_is_refused(vae, anomalous,
     with pytest.raises(InputError, match="fitted on 1 x 8 x 8, and the image is 1 x 16 x 16"):
         SelectiveTest(vae, profile=VERSION_1).run(anomalous)
     arrays = dict(np.load(VERSION_1))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 4}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 5}
     np.savez(
         tmp_path / "p.npz",
         **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)},
     )
-    with pytest.raises(InputError, match="format version is 4, not 3; upgrade"):
+    with pytest.raises(InputError, match="format version is 5, not 4; upgrade"):
         Profile.load(tmp_path / "p.npz")
 
 
@@ -125,3 +126,26 @@ def test_a_failed_write_leaves_the_old_profile(tmp_path, monkeypatch):
 def test_unusable_normal_images_are_refused(images, cause):
     with pytest.raises(InputError, match=cause):
         onnx_si.fit(autoencoder(), images)
+
+
+def test_the_noise_model_is_right_for_its_worst_window():
+    """The noise has a part of low rank, which no stationary law can follow."""
+    rng = np.random.default_rng(0)
+    shapes = ndimage.gaussian_filter(rng.standard_normal((3, 16, 16)), (0, 2, 2))
+    shapes *= 0.5 / shapes.std((1, 2), keepdims=True)
+    images = 0.7 * rng.standard_normal((400, 16, 16))
+    images += np.tensordot(rng.standard_normal((400, 3)), shapes, 1)
+    profile = onnx_si.fit(autoencoder((1, 1, 16, 16)), images)
+    understated = []
+    for row, column in np.ndindex(12, 12):
+        window = np.pad(np.ones((1, 5, 5)), ((0, 0), (row, 11 - row), (column, 11 - column)))
+        true = 0.49 * 25 + ((shapes * window).sum((1, 2)) ** 2).sum()
+        understated.append(true / np.vdot(window, profile.noise.times(window)))
+    assert profile.header["noise_fits"] and max(understated) < 1.3
+
+
+@pytest.mark.parametrize("spread", [0, 0.1])
+def test_the_noise_check_notices_a_gain_that_varies(spread):
+    rng = np.random.default_rng(0)
+    images = rng.standard_normal((100, 16, 16)) * np.exp(rng.normal(0, spread, (100, 1, 1)))
+    assert onnx_si.fit(autoencoder((1, 1, 16, 16)), images).header["noise_fits"] == (not spread)

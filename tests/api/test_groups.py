@@ -11,6 +11,7 @@ import onnx_si
 from onnx_si import OnnxSiWarning, SelectiveTest
 from onnx_si.stats.conformal import Ranking
 from tests.api.test_conformal import plain
+from tests.binomial import assert_rate
 from tests.graphs import autoencoder, saved
 
 MODEL = autoencoder((1, 1, 12, 16))
@@ -26,8 +27,18 @@ def test_the_pvalues_are_those_of_the_formulas():
         single = (1 + sum(np.mean(each >= s) for each in own)) / 26
         assert ranking.pvalue(s) == pytest.approx(single)
         assert (s > ranking.critical(0.1)) == (single <= 0.1)
-        assert ranking.of_group([s, -5, -9]) == (1 + sum(each.max() >= s for each in own)) / 26
-        assert ranking.of_group([s] * 6) == pytest.approx(min(6 * single, 1))
+        assert ranking.of_group([s, -5, -9], 0) == (1 + sum(each.max() >= s for each in own)) / 26
+        assert ranking.of_group([s] * 6, None) == pytest.approx(min(6 * single, 1))
+        assert ranking.of_group([s] * 6, 0) == ranking.of_group([s], 0)
+
+
+def test_a_group_larger_than_any_normal_one_keeps_the_level():
+    rng, groups = np.random.default_rng(0), np.arange(39).repeat(6)
+    pvalues = [
+        Ranking(1e6 * rng.random(234), groups).of_group(list(1e6 * rng.random(18)), seed)
+        for seed in range(2000)
+    ]
+    assert_rate(sum(p <= 0.05 for p in pvalues), 2000, 0.05)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ import onnx_si
 from onnx_si import SelectiveTest
 from onnx_si.models.washers import washers
 from onnx_si.stats.duplicates import distinct
+from onnx_si.stats.kinship import kinship
 from tests.api.test_conformal import plain
 from tests.binomial import assert_at_most
 from tests.graphs import autoencoder, saved
@@ -21,9 +22,13 @@ MODEL = autoencoder((1, 1, 16, 16))
 
 
 def kept(images, groups=None):
-    return distinct(
-        np.float32(images)[:, None], np.arange(len(images)) if groups is None else groups
-    )
+    images = np.float32(images)[:, None]
+    groups = np.arange(len(images)) if groups is None else groups
+    return distinct(images, [hash(image.tobytes()) for image in images], groups)
+
+
+def kin(images):
+    return kinship(np.float32(images)[:, None], np.arange(len(images)))
 
 
 def textures(rng, count):
@@ -31,7 +36,7 @@ def textures(rng, count):
 
 
 @pytest.mark.parametrize("change", ["none", "gain and noise", "shift"])
-def test_shots_of_one_part_count_once(change):
+def test_shots_of_one_part_are_one_family_and_only_exact_copies_are_left_out(change):
     rng = np.random.default_rng(0)
     shots = textures(rng, 30).repeat(4, axis=0)
     if change == "gain and noise":
@@ -39,7 +44,8 @@ def test_shots_of_one_part_count_once(change):
     elif change == "shift":
         shots = np.array([np.roll(x, rng.integers(3, size=2), (0, 1)) for x in shots])
         shots += rng.normal(0, 1, shots.shape)
-    assert sorted(kept(shots).kept // 4) == list(range(30))
+    assert (kin(shots).families == np.arange(120) // 4).all()
+    assert len(kept(shots).kept) == (30 if change == "none" else 120)
     assert len(kept(shots, np.arange(120) // 4).kept) == 120
 
 
@@ -47,9 +53,10 @@ def test_parts_that_all_look_alike_blank_images_and_kinds_are_no_copies():
     rng = np.random.default_rng(0)
     alike = textures(rng, 1) + rng.normal(0, 0.5, (80, 64, 64))
     for images in washers(150, 1)[0], alike, alike * (np.arange(80) % 3 == 0)[:, None, None]:
-        assert (len(kept(images).kept), kept(images).clustered) == (len(images), False)
-    kinds = kept(textures(rng, 4).repeat(20, axis=0) + rng.normal(0, 0.5, (80, 64, 64)))
-    assert (len(kinds.kept), kinds.clustered) == (80, True)
+        assert len(kept(images).kept) == len(set(kin(images).families)) == len(images)
+        assert not kin(images).clustered
+    kinds = kin(textures(rng, 4).repeat(20, axis=0) + rng.normal(0, 0.5, (80, 64, 64)))
+    assert (len(set(kinds.families)), kinds.clustered) == (80, True)
 
 
 @pytest.mark.parametrize("stride", [1, 7, 32])
@@ -78,21 +85,41 @@ def test_overlapping_crops_of_a_picture_are_found():
     assert len(rows) > 1 and (apart + 3 * np.eye(len(rows))).min() >= 3
 
 
-def test_undeclared_copies_keep_the_level_and_are_named():
-    rng, alarms = np.random.default_rng(0), 0
+def test_near_copies_get_no_bound_and_their_suspected_groups_serve_a_new_fit(cli):
+    shots = plain(30, 0, (16, 16)).repeat(3, axis=0) + 0.05 * plain(90, 1, (16, 16))
+    np.save("shots.npy", shots)
+    words = ["fit", saved(MODEL, "m.onnx"), "shots.npy", "-o", "p"]
+    (first,) = cli.rows(*words, "--save-groups=groups.csv")
+    assert (first["false_alarm_bound"], first["near_copies"], first["copies"]) == (None, 60, 0)
+    assert "copies" in first["warning_codes"]
+    (second,) = cli.rows(*words, "--groups=groups.csv")
+    assert second["groups"] == 30 and "copies" not in second["warning_codes"]
+
+
+def test_rare_harmless_variants_stay_among_the_ranked_images():
+    rng = np.random.default_rng(0)
+
+    def parts(count):
+        images = rng.standard_normal((count, 16, 16))
+        for image, kind in zip(images, rng.integers(20, size=count)):
+            image[4 * kind : 4 * kind + 3, 2:5] += 25 * (kind < 3)
+        return images
+
+    alarms = 0
     for _ in range(5):
-        shots = rng.standard_normal((30, 16, 16)).repeat(3, axis=0) + rng.normal(
-            0, 0.05, (90, 16, 16)
-        )
-        with pytest.warns(
-            onnx_si.OnnxSiWarning, match="near copies of others.* 60 of 90 are left out"
-        ):
-            profile = onnx_si.fit(MODEL, shots)
-        test = SelectiveTest(MODEL, profile=profile)
-        alarms += sum(
-            test.detect(x).pvalue_conformal <= 0.2 for x in rng.standard_normal((8, 16, 16))
-        )
-    assert_at_most(alarms, 40, 0.2)
+        test = SelectiveTest(MODEL, profile=onnx_si.fit(MODEL, parts(300), shrinkage=1))
+        alarms += sum(test.detect(image).anomalous for image in parts(60))
+    assert_at_most(alarms, 300, 0.05)
+
+
+@pytest.mark.parametrize("wander", [0, 2])
+def test_a_recording_with_a_long_memory_gets_no_bound(wander, cli):
+    steps = np.random.default_rng(0).standard_normal((2, 9600))
+    np.save("log.npy", steps[0] + wander * steps[1].cumsum() / 50)
+    model = saved(autoencoder((1, 1, 64)), "m.onnx")
+    (header,) = cli.rows("fit", model, "log.npy", "--patches=64", "-o", "p")
+    assert ("long_memory" in header["warning_codes"]) == bool(wander)
+    assert (header["false_alarm_bound"] is None) == bool(wander)
 
 
 def test_defects_among_the_normal_images_are_the_most_unusual(cli):
@@ -136,7 +163,7 @@ def test_where_the_noise_check_fails_nothing_gives_a_selective_verdict(cli):
     images[100:, 4:8, 4:8] += 30
     for name, part in ("good", images[:100]), ("two", images[100:]), ("one", images[100]):
         np.save(name, part)
-    assert "not Gaussian" in cli("fit", saved(MODEL, "m.onnx"), "good.npy", "-o", "p").stdout
+    assert "does not fit" in cli("fit", saved(MODEL, "m.onnx"), "good.npy", "-o", "p").stdout
     words = ["test", "m.onnx", "--profile=p", "--per-component"]
     for more in [], ["--sigma=2"]:
         (row,) = cli.rows(*words, "one.npy", *more)
@@ -147,8 +174,9 @@ def test_where_the_noise_check_fails_nothing_gives_a_selective_verdict(cli):
         cli(*words, "one.npy", "--plot=p.svg").stdout,
         cli(*words, "two.npy", "--report=r.html").stdout,
     ]
+    assert f"model's p = {row['pvalue_model']:.3g}" in texts[0]
     for text in *texts, Path("r.html").read_text(), Path("p.svg").read_text():
-        assert "not Gaussian" in text and "read the conformal p-value" in text
+        assert "does not fit" in text and "not Gaussian" not in text
         assert not any(
             word in text for word in ("significant", "selective p =", "null value", "truncation")
         )
@@ -163,7 +191,7 @@ def test_a_batch_unlike_the_profile_is_said_to_be(gain, flawed, code, cli):
     normal = plain(120, 0, (16, 16))
     for image, (row, column) in zip(normal, np.random.default_rng(0).integers(14, size=(120, 2))):
         image[row : row + 3, column : column + 3] += 5 * (code == "batch_high")
-    onnx_si.fit(MODEL, normal).save("p")
+    onnx_si.fit(MODEL, normal, windows=[1, 3]).save("p")
     images = gain * plain(60, 1, (16, 16))
     images[:flawed, 4:8, 4:8] += 5
     np.save("new.npy", images)

@@ -61,7 +61,7 @@ def test_a_place_that_the_anomaly_only_disturbed_is_not_confirmed():
         (False, True),
         (True, False),
     ]
-    assert "unconfirmed, at" in result.summary() and "only have been disturbed" in result.summary()
+    assert "confirmed" not in result.summary()
 
 
 def smooth(rng, count):
@@ -97,9 +97,34 @@ def test_a_mask_hides_an_artefact_from_the_model_too(fitted):
     assert ("further_mask" in clean[0].warning_codes) == (fitted == "no mask")
 
 
-def test_each_finding_keeps_its_peak_within_itself():
+def test_outlines_hold_their_peaks_and_do_not_overlap():
     model, (good, _) = onnx_si.example("vae_washers.onnx"), washers(100, 1, 0)
     test = onnx_si.SelectiveTest(model, profile=onnx_si.fit(model, good / 255), search="none")
     for result in map(test.run, washers(40, 4, 40)[0] / 255):
-        parts, count = ndimage.label(result.anomaly_mask, np.ones((3, 3)))
-        assert sorted(parts[*found.peak] for found in result.findings) == [*range(1, count + 1)]
+        assert all(result.anomaly_mask[*found.peak] for found in result.findings)
+        assert sum(found.size for found in result.findings) == result.anomaly_mask.sum()
+
+
+def test_outlines_fit_the_flaws_and_the_heat_map_is_what_decided():
+    model, (good, _) = onnx_si.example("vae_washers.onnx"), washers(200, 1, 0)
+    test = onnx_si.SelectiveTest(model, profile=onnx_si.fit(model, good / 255), search="none")
+    flawed, truth = washers(40, 4, 40)
+    dice = onnx_si.evaluate(test, washers(20, 2)[0] / 255, flawed / 255, truth=truth).dice
+    results = [(test.run(x / 255), mask) for x, mask in zip(flawed, truth)]
+    overlaps = [
+        2 * (r.anomaly_mask & mask).sum() / (r.anomaly_mask.sum() + mask.sum())
+        for r, mask in results
+        if r.anomalous
+    ]
+    assert dice["findings"] == pytest.approx(np.mean(overlaps)) and np.mean(overlaps) > 0.7
+    for result, _ in results:
+        if result.findings and result.findings[0].layer != "whole error":
+            assert result.map.max() == pytest.approx(result.anomaly_statistic, abs=1e-4)
+
+
+def test_a_findings_size_is_in_the_files_units():
+    model, image = autoencoder((1, 1, 12, 16)), plain(1, 1)[0]
+    image[3:8, 4:9] += 8
+    profile = onnx_si.fit(model, plain(90, 0), std="0.25")
+    first = SelectiveTest(model, profile=profile).detect(image).findings[0]
+    assert first.excess == pytest.approx(mean_in(image, first.box), abs=0.5)
