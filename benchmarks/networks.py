@@ -137,3 +137,18 @@ def heavy_autoencoder(size: int, width: int = 512, depth: int = 35) -> ModelProt
         x = net.conv(net.doubled(x), many, few, gain=0.01 if few == 1 else 2.0)
         x = x if few == 1 else net.add("Relu", x)
     return net.model()
+
+
+def dense_autoencoder(size: int, width: int = 6500) -> ModelProto:
+    """Three Gemm layers, which have 1 GB of weights at the size 128."""
+    net = Sketch(size)
+    x = net.add("Flatten", "image")
+    lengths = size * size, width, width, size * size
+    for number, (before, after) in enumerate(zip(lengths, lengths[1:])):
+        is_last = number == 2
+        weights = net.rng.standard_normal((after, before), np.float32)
+        weights *= np.float32(math.sqrt((0.01 if is_last else 2.0) / before))
+        x = net.add("Gemm", x, weights, np.zeros(after), transB=1)
+        x = x if is_last else net.add("Relu", x)
+    net.add("Reshape", x, [-1, 1, size, size])
+    return net.model()

@@ -1,6 +1,7 @@
 """What a test costs in forward passes of its model, warm, verified and on one thread."""
 
 import contextlib
+import json
 import operator
 import pickle
 import statistics
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import onnx
 
 import onnx_si
 from benchmarks import cases, measure, networks
@@ -21,14 +23,14 @@ from benchmarks.measure import Rows
 
 
 @contextlib.contextmanager
-def _worker(case: cases.Case, **options: Any) -> Iterator[Any]:
+def worker(case: cases.Case, python: str = sys.executable, **options: Any) -> Iterator[Any]:
     """A function that tests image number i in another process."""
     with tempfile.NamedTemporaryFile() as file:
         file.write(pickle.dumps((case.model, case.images, case.settings(**options))))
         file.flush()
         command = [
             *measure.SMALL_PARENT,
-            sys.executable,
+            python,
             Path(__file__).with_name("worker.py"),
             file.name,
         ]
@@ -54,6 +56,7 @@ def _costs(case: cases.Case, **options: Any) -> dict[str, Any]:
         "median": statistics.median(passes),
         "slowest": max(passes),
         "survey points": statistics.fmean(result.survey_points for result in results),
+        "probes": statistics.fmean(result.probes for result in results),
         "pieces": statistics.fmean(result.pieces for result in results),
         "fallbacks": sum(result.fallback for result in results),
     }
@@ -105,7 +108,7 @@ def _fresh(case: cases.Case) -> dict[str, Any]:
     forward, passes, found = measure.Forward(case.model, case.images[0]), [], []
     for index in range(len(case.images)):
         before = forward()  # A worker that is starting would share the core, and slow the pass.
-        with _worker(case) as ask:
+        with worker(case) as ask:
             result = ask(index)
         passes.append(2 * result["seconds"] / (before + forward()))
         found.append(result)
@@ -128,7 +131,7 @@ def large(corpus: Path | None, folder: Path) -> Rows:
     ]
     for make, sizes in kinds:
         for size in sizes:
-            case = cases.untrained(folder, size, 2, make)
+            case = cases.untrained(folder, size, 6 if size == 512 else 2, make)
             yield {"network": make.__name__, "size": size} | _fresh(case)
 
 
@@ -136,7 +139,7 @@ def cores(corpus: Path | None, folder: Path) -> Rows:
     """One core and two take turns on each 512 x 512 image. The control is two plain passes."""
     case, times, control = cases.untrained(folder, 512, 6), [], []
     pair = [measure.Forward(case.model, case.images[0]) for _ in range(2)]
-    with _worker(case) as one, _worker(case, jobs=2) as two, ThreadPoolExecutor(2) as pool:
+    with worker(case) as one, worker(case, jobs=2) as two, ThreadPoolExecutor(2) as pool:
         one(0), two(0)
         for i in [*range(len(case.images))] * 3:
             times.append([ask(i)["seconds"] for ask in (one, two)])
@@ -151,7 +154,38 @@ def cores(corpus: Path | None, folder: Path) -> Rows:
     }
 
 
-main = measure.command(__doc__, real, detection, large, cores)
+def memory(corpus: Path | None, folder: Path) -> Rows:
+    """A search on a dense autoencoder of 1 GB, with its weights in its file and beside it."""
+    image = np.random.default_rng(0).standard_normal((128, 128))
+    image[40:44, 60:64] += 4
+    np.save(folder / "image.npy", image)
+    for external in False, True:
+        onnx.save(
+            networks.dense_autoencoder(128),
+            folder / "m.onnx",
+            save_as_external_data=external,
+            location="m.data",
+        )
+        size = sum(file.stat().st_size for file in folder.glob("m.*")) / 2**20
+        command = [
+            measure.COMMAND,
+            "test",
+            folder / "m.onnx",
+            folder / "image.npy",
+            "--threshold=1.6",
+        ]
+        seconds, peak, output = measure.run([*command, "--jobs=1", "--json"])
+        yield {
+            "external data": external,
+            "status": json.loads(output)["status"],
+            "file MB": size,
+            "peak MB": peak,
+            "ratio": peak / size,
+            "seconds": seconds,
+        }
+
+
+main = measure.command(__doc__, real, detection, large, memory, cores)
 
 if __name__ == "__main__":
     main()

@@ -27,13 +27,15 @@ def _pvalues(case: cases.Case, **options: Any) -> np.ndarray:
 
 
 def _agreement(case: cases.Case, tolerance: float, **other: Any) -> dict[str, Any]:
-    gaps = np.abs(_pvalues(case) - _pvalues(case, **other))
+    default = list(case.test(jobs=None).run_many(case.images))
+    gaps = np.abs(np.array([result.pvalue for result in default], float) - _pvalues(case, **other))
     return {
         "model": case.model.stem,
         "against": next(iter(other.values())),
         "images": len(gaps),
         "tolerance": tolerance,
         "agree": int((gaps <= tolerance).sum()),
+        "fallbacks": sum(result.fallback for result in default),
         "largest gap": float(gaps.max()),
     }
 

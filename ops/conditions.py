@@ -1,5 +1,6 @@
 """Where values that run straight between cuts stay on their own sides of a level."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,21 +30,38 @@ class Conditions:
 class Slack:
     """The benefit of the doubt that a condition gets; if `least` is negative, what it must spare.
 
-    That is `least`, or else `bows` times the condition's own bow at the middle of three even cuts.
+    That is `least` at every cut. With `tents`, which has a height for each column, there are three
+    cuts, and at the middle one a column gets its height more, or `lowest` if that is larger. The
+    condition on the level itself has the height `of_level`.
     """
 
     least: float = 0.0
-    bows: float = 0.0
+    tents: Any = None
+    lowest: float = 0.0
+    of_level: float = 0.0
 
-    def of(self, margins: np.ndarray) -> np.ndarray | float:
-        if not self.bows:
+    def at_cuts(self, heights: np.ndarray) -> np.ndarray | float:
+        if self.tents is None:
             return self.least
-        return np.copysign(np.maximum(self.bows * bow(margins), abs(self.least)), self.least)
+        raised = np.outer([0, 1, 0], np.maximum(heights, self.lowest))
+        return np.copysign(abs(self.least) + raised, self.least)
 
 
-def bow(values: Any) -> Any:
-    """How far the middle of three rows is from the chord of the others."""
-    return abs(values[1] - (values[0] + values[2]) / 2)
+def tents(
+    xp: Any, rows: Sequence[Any], weights: np.ndarray, bends: np.ndarray, absolute: bool
+) -> tuple[Any, Any]:
+    """A cell's ends and the middle of its chords; and how much each column bends beside the level.
+
+    `rows` are the values before the cell, at its two ends, and after it. Each of the two rows of
+    `weights` makes a bend of those. `bends` are the level's two.
+    """
+    middle = (rows[1] + rows[2]) / 2
+    signs = xp.where(middle < 0, -1.0, 1.0) if absolute else 1.0
+    sizes = [
+        abs(signs * sum(weight * row for weight, row in zip(side, rows)) - bend)
+        for side, bend in zip(weights.tolist(), bends.tolist())
+    ]
+    return xp.stack([rows[1], middle, rows[2]]), xp.maximum(*sizes)
 
 
 def holding(
@@ -51,20 +69,24 @@ def holding(
 ) -> tuple[Stretches, Stretches]:
     """Stretches where all conditions hold, but for the holes that follow. All is on the host."""
     below, above = (values[:, conditions.sides == side] for side in (BELOW, ABOVE))
+    heights = np.zeros(values.shape[1]) if slack.tents is None else slack.tents
+    slack_below, slack_above = (
+        slack.at_cuts(heights[conditions.sides == s]) for s in (BELOW, ABOVE)
+    )
     signs = (1, -1) if conditions.absolute else (1,)
     tie = conditions.tie * (np.abs(level).max() or 1.0)
-    first, last = np.zeros(len(z) - 1), np.ones(len(z) - 1)
-    floors = [np.full((len(z), 1), conditions.floor)] if conditions.floor > -np.inf else []
-    for rivals in *floors, *(sign * below for sign in signs):
-        margins = level[:, None] - rivals
-        start, end = _positive(margins + slack.of(margins))
+    first = np.zeros(len(z) - 1)
+    last = np.ones(len(z) - 1)
+    if conditions.floor > -np.inf:
+        margins = level[:, None] - conditions.floor + slack.at_cuts(np.array([slack.of_level]))
+        first, last = (shares[:, 0] for shares in _positive(margins))
+    for sign in signs:
+        margins = level[:, None] - sign * below
+        start, end = _positive(margins + slack_below)
         counted = np.maximum(np.abs(margins[:-1]), np.abs(margins[1:])) > tie
-        counted |= any(rivals is floor for floor in floors)
         first = np.maximum(first, start.max(axis=1, where=counted, initial=0.0))
         last = np.minimum(last, end.min(axis=1, where=counted, initial=1.0))
-    starts, ends = zip(
-        *(_positive(m - slack.of(m)) for m in (level[:, None] - sign * above for sign in signs))
-    )
+    starts, ends = zip(*(_positive(level[:, None] - sign * above - slack_above) for sign in signs))
     start, end = np.max(starts, axis=0), np.min(ends, axis=0)
     alive = np.flatnonzero(first < last)
     piece, column = np.nonzero((start < end) & (first < last)[:, None])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from onnx_si.ops.conditions import Conditions, Slack, Stretches, bow, holding
+from onnx_si.ops.conditions import Conditions, Slack, Stretches, holding, tents
 from onnx_si.ops.tolerances import ROUNDING, SAME_CUT
 from onnx_si.ops.windows import Axis, patch_index, sliding
 
@@ -70,21 +70,26 @@ class Device:
         leads = rivals >= rivals.max(axis=2, keepdims=True) - tie
         return ~(leads[:-1] & leads[1:]).any(axis=2), tie
 
-    def bow(self, values: Array) -> float:
-        """The largest bow of a column of three rows."""
-        return float(bow(values).max())
+    def tents(
+        self, rows: Sequence[Array], weights: np.ndarray, bends: np.ndarray, absolute: bool
+    ) -> tuple[Array, Array, float]:
+        """`conditions.tents`, and the largest of them."""
+        values, heights = tents(self.xp, rows, weights, bends, absolute)
+        return values, heights, float(heights.max())
 
     def holding(
         self, z: np.ndarray, values: Array, level: np.ndarray, conditions: Conditions, slack: Slack
     ) -> tuple[Stretches, Stretches]:
         """`conditions.holding`, for `values` on the device. Only those near the level leave it."""
         reach = abs(slack.least)
-        if slack.bows:
-            reach = max(reach, slack.bows * (self.bow(values) + float(bow(level))))
+        if slack.tents is not None:
+            reach += max(float(slack.tents.max()), slack.lowest, slack.of_level)
         highest = (abs(values) if conditions.absolute else values).max(axis=0)
         near = highest >= max(float(level.min()), conditions.floor - reach) - reach
         columns = self.xp.flatnonzero(near | (conditions.sides > 0))
         few = dataclasses.replace(conditions, sides=self.download(conditions.sides[columns]))
+        if slack.tents is not None:
+            slack = dataclasses.replace(slack, tents=self.download(slack.tents[columns]))
         return holding(z, self.download(self.xp.take(values, columns, axis=1)), level, few, slack)
 
     def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:

@@ -10,6 +10,10 @@ from onnx_si.ops.arithmetic import aligned
 from onnx_si.ops.device import Array
 from onnx_si.ops.registry import Context, NoRule, Op, Operand, Varying, rule
 
+# A matrix of so many weights gets no copy in float64. Its blocks have at least so many rows.
+LARGE_MATRIX = 2**22
+FEWEST_ROWS = 16
+
 
 def _by_weights(on: Context, x: Varying, weights: np.ndarray, bias: np.ndarray) -> Op:
     """`x @ weights + bias`, as one product for the whole batch."""
@@ -27,6 +31,37 @@ def _by_weights(on: Context, x: Varying, weights: np.ndarray, bias: np.ndarray) 
         return _by_weights(on, x, weights * scale.reshape(-1), bias * scale + term)
 
     return Op(forward, absorb=absorb)
+
+
+def _by_large_weights(
+    on: Context, x: Varying, weights: np.ndarray, gain: float, bias: np.ndarray
+) -> Op:
+    """`gain * x @ weights + bias`. The weights stay in float32, and are widened in blocks."""
+    transposed = weights.flags.f_contiguous
+    matrix = on.device.upload(weights.T if transposed else weights, np.float32)
+    shift = on.device.upload(bias)
+    shape = (*x.shape[:-1], weights.shape[1])
+    step = max(on.device.batch_bytes // (16 * matrix.shape[1]), FEWEST_ROWS)
+
+    def forward(values: Array) -> Array:
+        rows = values.reshape(-1, len(weights))
+        result = on.xp.zeros((len(rows), weights.shape[1]), on.device.real)
+        for start in range(0, len(matrix), step):
+            part = slice(start, start + step)
+            block = matrix[part].astype(on.device.real)
+            if transposed:
+                result[:, part] = on.xp.matmul(rows, block.T)
+            else:
+                result += on.xp.matmul(rows[:, part], block)
+        return gain * result.reshape(-1, *shape) + shift
+
+    return Op(forward)
+
+
+def _by_matrix(on: Context, x: Varying, weights: np.ndarray, gain: float, bias: np.ndarray) -> Op:
+    if weights.size >= LARGE_MATRIX and weights.dtype == np.float32:
+        return _by_large_weights(on, x, weights, gain, bias)
+    return _by_weights(on, x, gain * weights.astype(np.float64), bias)
 
 
 def _product(on: Context, a: Operand, b: Operand, multiply: Callable[..., Array]) -> Op:
@@ -51,7 +86,7 @@ def _reshaped(operand: Operand, shape: tuple[int, ...]) -> Operand:
 @rule("MatMul", "affine", varying=None, limits="smooth when both inputs vary")
 def matmul(on: Context, a: Operand, b: Operand) -> Op:
     if isinstance(a, Varying) and isinstance(b, np.ndarray) and b.ndim == 2:
-        return _by_weights(on, a, b.astype(np.float64), np.zeros(()))
+        return _by_matrix(on, a, b, 1.0, np.zeros(()))
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     shape = (*stack, *a.shape[-2:-1], *(b.shape[-1:] if b.ndim > 1 else ()))
     a = _reshaped(a, (1, *a.shape)) if a.ndim == 1 else a
@@ -81,8 +116,7 @@ def gemm(
         and isinstance(b, np.ndarray)
         and not (transA or isinstance(c, Varying))
     ):
-        weights = alpha * (b.T if transB else b).astype(np.float64)
-        return _by_weights(on, a, weights, beta * np.asarray(c, np.float64))
+        return _by_matrix(on, a, b.T if transB else b, alpha, beta * np.asarray(c, np.float64))
     align = aligned(on, [a, b, c])
 
     def forward(*values: Array) -> Array:

@@ -54,6 +54,8 @@ def reported_as(kind: type[OnnxSiError], what: str) -> Iterator[None]:
         yield
     except OnnxSiError:
         raise
+    except MemoryError:
+        raise
     except Exception as error:
         cause = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
         raise kind(f"{what}: {one_line(cause or type(error).__name__, 300)}") from error

@@ -29,7 +29,8 @@ from onnx_si.records.settings import Settings
 from onnx_si.views.report import Report
 
 # A guided search takes about so many forward passes, and is announced if it takes so many seconds.
-SEARCH_PASSES, LONG_SEARCH = 130, 10.0
+SEARCH_PASSES = 80
+LONG_SEARCH = 10.0
 
 
 @click.command("test", cls=parameters.Command)

@@ -12,7 +12,7 @@ import numpy as np
 from onnx_si.base.errors import ModelError
 from onnx_si.base.layout import Shape, squeezed
 from onnx_si.base.notices import Notice
-from onnx_si.graph import axes, padding, refusals, runtime, walk, weights
+from onnx_si.graph import axes, padding, refusals, runtime, walk
 from onnx_si.graph.batching import probes
 from onnx_si.graph.model import Model
 from onnx_si.graph.program import Program
@@ -36,9 +36,7 @@ class Direct(Graph):
         shape, proto = model.input.shape(grid, channel_axis, 1), walk.copied(model.proto)
         refusals.check_sizes(proto, shape)
         walk.fix_input(proto.graph, shape)
-        session = runtime.Session(
-            proto, threads=threads, weights=weights.by_name(proto, model.weights)
-        )
+        session = runtime.Session(proto, threads=threads, weights=model.weights)
         output = session.session.get_outputs()[0]
         made = tuple(output.shape)
         if not made or not all(isinstance(length, int) for length in made):

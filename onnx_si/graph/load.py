@@ -13,13 +13,14 @@ from onnx import ModelProto, NodeProto
 from onnx_si.base import limits
 from onnx_si.base.errors import ModelError, reported_as
 from onnx_si.graph import walk
-from onnx_si.graph.weights import Weights, set_apart
+from onnx_si.graph.external import read_external
+from onnx_si.graph.weights import Weights, large_tensors, set_apart
 
-ModelSource = str | os.PathLike[str] | ModelProto
+ModelSource = str | os.PathLike[str] | ModelProto | bytes
 
 
 def name_of(source: ModelSource) -> str:
-    return "<model in memory>" if isinstance(source, ModelProto) else os.fspath(source)
+    return "<model in memory>" if isinstance(source, ModelProto | bytes) else os.fspath(source)
 
 
 def load(source: ModelSource, weights: Weights) -> tuple[ModelProto, str, list[Path]]:
@@ -28,12 +29,15 @@ def load(source: ModelSource, weights: Weights) -> tuple[ModelProto, str, list[P
     A large model's tensors go to `weights`.
     """
     name = name_of(source)
-    files = [] if isinstance(source, ModelProto) else [Path(source)]
+    files = [] if isinstance(source, ModelProto | bytes) else [Path(source)]
     with reported_as(ModelError, f"{name} cannot be read"):
         if isinstance(source, ModelProto):
             content = source.SerializeToString()
+        elif isinstance(source, bytes):
+            content = source
         else:
             limits.MODEL_BYTES.check(files[0].stat().st_size, name)
+            limits.check_memory(2 * files[0].stat().st_size, name)
             content = files[0].read_bytes()
     digest = hashlib.sha256(content)
     if content[4:8] == b"ORTM":
@@ -45,15 +49,16 @@ def load(source: ModelSource, weights: Weights) -> tuple[ModelProto, str, list[P
         model = ModelProto.FromString(content)
         if not model.graph.output or not walk.opset_of(model):
             raise ValueError("it holds no complete graph")
-        size = len(content)
         del content
+        backed = {
+            t.name for t in large_tensors(model) if t.data_location == onnx.TensorProto.EXTERNAL
+        }
         for tensor in walk.all_tensors(model):
-            limits.TENSOR_ELEMENTS.check(math.prod(tensor.dims), f"{name}: tensor {tensor.name!r}")
-            if tensor.data_location == onnx.TensorProto.EXTERNAL:
-                files.append(_read_external(tensor, name, files[:1], size))
-                size += len(tensor.raw_data)
-                digest.update(tensor.raw_data)
+            if tensor.name not in backed:  # A file of that size bears the others out.
+                subject = f"{name}: tensor {tensor.name!r}"
+                limits.TENSOR_ELEMENTS.check(math.prod(tensor.dims), subject)
         _check_nesting(model, name)
+        files += read_external(model, name, files[0] if files else None, weights, digest.update)
         model = set_apart(model, weights)
     return model, digest.hexdigest(), list(dict.fromkeys(files))
 
@@ -78,31 +83,6 @@ def flattened(model: ModelProto) -> ModelProto:
     walk.refill(model.graph.input, [v for v in model.graph.input if v.name not in constants])
     model.ir_version = max(model.ir_version, 4)  # Until 4, initializers had to be inputs too.
     return model
-
-
-def _read_external(tensor: onnx.TensorProto, name: str, file: list[Path], so_far: int) -> Path:
-    entries = {entry.key: entry.value for entry in tensor.external_data}
-    location = entries.get("location", "")
-    subject = f"{name}: tensor {tensor.name!r} is stored in {location!r}"
-    if not file:
-        raise ModelError(f"{subject}; give the model's path, or load it with its external data")
-    folder = file[0].parent.resolve()
-    path = (folder / location).resolve()
-    if not path.is_relative_to(folder):
-        raise ModelError(f"{subject}, outside the model's folder; put the data beside the model")
-    if not path.is_file():
-        raise ModelError(f"{subject}, which is missing; copy that file to the model's folder")
-    offset, size = int(entries.get("offset", 0)), path.stat().st_size
-    length = int(entries.get("length", size - offset))
-    if offset < 0 or length < 0 or offset + length > size:
-        raise ModelError(f"{subject}, which is cut short; copy or export that file again")
-    limits.MODEL_BYTES.check(so_far + length, name)
-    with path.open("rb") as stream:
-        stream.seek(offset)
-        tensor.raw_data = stream.read(length)
-    tensor.data_location = onnx.TensorProto.DEFAULT
-    del tensor.external_data[:]
-    return path
 
 
 def _check_nesting(model: ModelProto, name: str) -> None:

@@ -50,9 +50,9 @@ class Original:
         )
         self.stages = []
         for content, (name, prefix) in zip(files.parts, ends):
-            model = weights.whole(ModelProto.FromString(content), files.weights)
+            model = ModelProto.FromString(content)
             padding.spell_out(model.graph, {n.removeprefix(prefix): p for n, p in pools.items()})
-            self.stages.append(Stage(model, name, files.constants))
+            self.stages.append(Stage(model, name, files))
         self.rounding = COARSE_STEPS * max(stage.epsilon for stage in self.stages)
 
     def run(self, batch: np.ndarray) -> list[np.ndarray]:
@@ -73,8 +73,12 @@ class Original:
 class Stage:
     """One file, with no optimisation: whole where onnxruntime can, and else node by node."""
 
-    def __init__(self, model: ModelProto, output: str, constants: Mapping[str, np.ndarray]) -> None:
-        self.model, self.output, graph = model, output, model.graph
+    def __init__(self, model: ModelProto, output: str, files: Files) -> None:
+        self.model = model
+        self.output = output
+        self.weights = files.weights
+        graph = model.graph
+        constants = files.constants
         kinds = [t.data_type for t in walk.all_tensors(model)]
         kinds += [a.i for n in walk.all_nodes(graph.node) for a in n.attribute if a.name == "to"]
         kinds += [value.type.tensor_type.elem_type for value in graph.input]
@@ -97,7 +101,7 @@ class Stage:
         self.shape = walk.declared_shape(self.input)
         self.session: runtime.Session | None
         try:
-            self.session = runtime.Session(_runnable(model), optimise=False)
+            self.session = runtime.Session(_runnable(model), optimise=False, weights=self.weights)
         except ModelError:
             self.session = None
 
@@ -117,9 +121,9 @@ class Stage:
 
     @functools.cached_property
     def _stored(self) -> Feed:
-        graph = self.model.graph
-        dense = [*graph.initializer, *map(walk.dense, graph.sparse_initializer)]
-        return {tensor.name: numpy_helper.to_array(tensor) for tensor in dense}
+        sparse = map(walk.dense, self.model.graph.sparse_initializer)
+        dense = weights.stored(self.model, self.weights)
+        return dense | {tensor.name: numpy_helper.to_array(tensor) for tensor in sparse}
 
     @functools.cached_property
     def _steps(self) -> list["Node"]:

@@ -8,6 +8,7 @@ from onnx import GraphProto, ModelProto, NodeProto, ValueInfoProto, helper, nump
 
 from onnx_si.base.errors import ModelError
 from onnx_si.graph import runtime, walk
+from onnx_si.graph.weights import Weights
 from onnx_si.ops.windows import Axis, sliding
 
 POOLS = ("MaxPool", "AveragePool")
@@ -23,7 +24,9 @@ def odd_pools(graph: GraphProto) -> list[NodeProto]:
     return [node for node in graph.node if node.op_type in POOLS and is_odd(node)]
 
 
-def standard_windows(model: ModelProto, batch: np.ndarray) -> dict[str, list[Axis]]:
+def standard_windows(
+    model: ModelProto, batch: np.ndarray, weights: Weights
+) -> dict[str, list[Axis]]:
     """By each such pool's output, its windows as the standard has them. No pad is negative."""
     windows: dict[str, list[Axis]] = {}
     for node in odd_pools(model.graph):
@@ -31,7 +34,7 @@ def standard_windows(model: ModelProto, batch: np.ndarray) -> dict[str, list[Axi
         spell_out(before.graph, windows)
         before.graph.output.append(ValueInfoProto(name=source))
         walk.prune(before.graph, [source])
-        lengths = runtime.trace(before, batch, set())[source].shape[2:]
+        lengths = runtime.trace(before, batch, set(), weights)[source].shape[2:]
         window = given["kernel_shape"], given.get("strides"), given.get("dilations")
         windows[node.output[0]] = sliding(lengths, *window, None, given["auto_pad"])
     return windows

@@ -11,7 +11,7 @@ from onnx_si.base.errors import ModelError
 from onnx_si.base.layout import Shape
 from onnx_si.base.notices import Notice
 from onnx_si.base.words import slices
-from onnx_si.graph import axes, runtime, walk, weights
+from onnx_si.graph import axes, runtime, walk
 from onnx_si.graph.model import Model
 from onnx_si.graph.program import Program, Step
 from onnx_si.graph.shaped import Form, Graph, Run, Wrapped
@@ -120,7 +120,7 @@ def _spans(model: Model, grid: Shape, channel_axis: int | None) -> list[Span] | 
         return None
     walk.refill(proto.graph.output, [ValueInfoProto(name=name) for name in chain])
     walk.prune(proto.graph, chain)
-    session = runtime.Session(weights.whole(proto, model.weights), optimise=False)
+    session = runtime.Session(proto, optimise=False, weights=model.weights)
     shape = model.input.shape(grid, channel_axis, model.input.batch or 1)
     feed, coordinates = axes.in_model_order(grid, channel_axis), np.indices(grid, sparse=True)[1:]
     images = [

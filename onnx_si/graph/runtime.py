@@ -5,7 +5,6 @@ import functools
 import re
 import sys
 import threading
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -18,6 +17,7 @@ from onnx_si.base.errors import ModelError
 from onnx_si.base.notices import Notice, warn
 from onnx_si.base.words import one_line
 from onnx_si.graph import walk
+from onnx_si.graph.weights import Weights, by_name, without_unread
 
 # What onnxruntime puts around the cause: its status code, source file and C++ signature.
 NOISE = re.compile(
@@ -63,7 +63,7 @@ class Session:
     """A graph in onnxruntime. With `gpu` bytes, it is on CUDA if that provider is installed.
 
     Without `optimise` every node runs as it stands, and no memory is kept between runs. `weights`
-    are those that the graph holds only by name.
+    are those that the graph holds only by their keys.
     """
 
     def __init__(
@@ -72,7 +72,7 @@ class Session:
         optimise: bool = True,
         gpu: int = 0,
         threads: int = 1,
-        weights: Mapping[str, np.ndarray] | None = None,
+        weights: Weights | None = None,
     ) -> None:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = threads, 4
@@ -90,8 +90,14 @@ class Session:
         if asked := bool(gpu) and CUDA in onnxruntime.get_available_providers():
             providers.insert(0, _cuda(gpu))
         if weights:
-            self.values = list(map(onnxruntime.OrtValue.ortvalue_from_numpy, weights.values()))
-            options.add_external_initializers(list(weights), self.values)
+            model = without_unread(model)
+            named = by_name(model, weights)
+            self.values = list(map(onnxruntime.OrtValue.ortvalue_from_numpy, named.values()))
+            options.add_external_initializers(list(named), self.values)
+            for name, value in zip(named, self.values):  # Otherwise it keeps a copy of each.
+                options.add_initializer(name, value)
+            if not optimise:
+                options.add_session_config_entry("session.disable_prepacking", "1")
         content, cause = model.SerializeToString(), "its CUDA or cuDNN libraries are missing"
         while True:
             try:
@@ -124,16 +130,23 @@ def _failure(verb: str, error: Exception) -> ModelError:
     return ModelError(f"onnxruntime cannot {verb}: {one_line(NOISE.sub('', str(error)), 400)}")
 
 
-def _with_outputs(model: ModelProto, names: list[str], measured: list[str]) -> Session:
+def _with_outputs(
+    model: ModelProto, names: list[str], measured: list[str], weights: Weights | None
+) -> Session:
     """A session that gives the values of `names`, and then the shapes of the `measured`."""
     opened = walk.copied(model)
     shapes = [f"{name} (its shape)" for name in measured]
     opened.graph.node.extend(helper.make_node("Shape", [a], [b]) for a, b in zip(measured, shapes))
     walk.refill(opened.graph.output, [ValueInfoProto(name=name) for name in (*names, *shapes)])
-    return Session(opened, optimise=False)
+    return Session(opened, optimise=False, weights=weights)
 
 
-def trace(model: ModelProto, batch: np.ndarray, wanted: set[str] | None = None) -> dict[str, Any]:
+def trace(
+    model: ModelProto,
+    batch: np.ndarray,
+    wanted: set[str] | None = None,
+    weights: Weights | None = None,
+) -> dict[str, Any]:
     """The value of every name in the graph, for one input.
 
     With `wanted`, any other tensor is given as ones of its shape and type, which take no memory.
@@ -141,7 +154,7 @@ def trace(model: ModelProto, batch: np.ndarray, wanted: set[str] | None = None) 
     names = [name for node in model.graph.node for name in node.output if name]
     if not names:
         return {model.graph.input[0].name: batch}
-    session, kinds = _with_outputs(model, names, []), {}
+    session, kinds = _with_outputs(model, names, [], weights), {}
     if wanted is not None:
         for output in session.session.get_outputs():
             if output.name not in wanted and (
@@ -149,7 +162,7 @@ def trace(model: ModelProto, batch: np.ndarray, wanted: set[str] | None = None) 
             ):
                 kinds[output.name] = TensorProto.DataType.Value(kind[1].upper())
         names = [name for name in names if name not in kinds]
-        session = _with_outputs(model, names, list(kinds))
+        session = _with_outputs(model, names, list(kinds), weights)
     options = onnxruntime.RunOptions()
     timer = threading.Timer(limits.PASS_SECONDS.most, setattr, (options, "terminate", True))
     if any(node.op_type == "Loop" for node in walk.all_nodes(model.graph.node)):

@@ -161,7 +161,8 @@ class Shaped(Graph):
     def trace(self, image: np.ndarray) -> dict[str, Any]:
         with np.errstate(over="ignore"):
             batch = np.resize(image[self.order.feed], self.traced.shape).astype(np.float32)
-        return {lowering.tensor(n): v for n, v in runtime.trace(self.traced.proto, batch).items()}
+        values = runtime.trace(self.traced.proto, batch, weights=self.traced.apart)
+        return {lowering.tensor(name): value for name, value in values.items()}
 
 
 class Wrapped(Graph):

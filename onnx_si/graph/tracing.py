@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from onnx import ModelProto, numpy_helper
+from onnx import ModelProto
 
 from onnx_si.base.errors import ModelError
 from onnx_si.base.layout import Shape, squeezed
@@ -41,12 +41,14 @@ class Traced:
     """A graph, an input shape that holds `batch` images, and a trace of one such input.
 
     `values` holds the constants, and the shape and type of all else. `pools` are those spelled out.
+    A large model's weights are `apart` from its graph.
     """
 
     proto: ModelProto
     shape: Shape
     batch: int
     values: dict[str, Any]
+    apart: weights.Weights
     pools: dict[str, list[Axis]] = field(default_factory=dict)
 
     @property
@@ -72,7 +74,7 @@ class Traced:
     def runner(
         self, alone: bool = False, optimise: bool = True, gpu: int = 0, threads: int = 1
     ) -> runtime.Runner:
-        session = runtime.Session(self.proto, optimise, gpu, threads)
+        session = runtime.Session(self.proto, optimise, gpu, threads, self.apart)
         return runtime.Runner(session, self.shape, self.batch, self.outputs, alone)
 
 
@@ -80,20 +82,20 @@ def _probe(shape: Shape, batch: int) -> np.ndarray:
     return np.resize(batching.probes(1, math.prod(shape) // batch), shape)
 
 
-def _traced(proto: ModelProto, shape: Shape, batch: int) -> Traced:
+def _traced(proto: ModelProto, shape: Shape, batch: int, apart: weights.Weights) -> Traced:
     refusals.check_sizes(proto, shape)
     graph, probe = proto.graph, _probe(shape, batch)
-    stored = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    stored = weights.stored(proto, apart)
     made, reached = (
         {name for node in graph.node for name in node.output if name},
         lowering.reached(graph),
     )
-    values = stored | runtime.trace(proto, probe, made - reached)
+    values = stored | runtime.trace(proto, probe, made - reached, apart)
     varying, zero = lowering.dependence(graph, values)
     # The image reaches some tensors without changing them. Their values are needed too.
     if any(np.size(values[name]) for name in reached - varying - zero):
-        values = stored | runtime.trace(proto, probe, made - varying)
-    return Traced(proto, shape, batch, values)
+        values = stored | runtime.trace(proto, probe, made - varying, apart)
+    return Traced(proto, shape, batch, values, apart)
 
 
 def _first_that_runs(model: Model, grid: Shape, channel_axis: int | None) -> tuple[Traced, str]:
@@ -103,10 +105,16 @@ def _first_that_runs(model: Model, grid: Shape, channel_axis: int | None) -> tup
         shape = model.input.shape(grid, channel_axis, batch)
         for mended in [False, True][: 1 + bool(padding.odd_pools(model.proto.graph))]:
             try:
-                proto = weights.whole(model.proto, model.given.weights)
-                pools = padding.standard_windows(proto, _probe(shape, batch)) if mended else {}
+                proto = walk.copied(model.proto)
+                pools = (
+                    padding.standard_windows(proto, _probe(shape, batch), model.weights)
+                    if mended
+                    else {}
+                )
                 padding.spell_out(proto.graph, pools)
-                traced = dataclasses.replace(_traced(proto, shape, batch), pools=pools)
+                traced = dataclasses.replace(
+                    _traced(proto, shape, batch, model.weights), pools=pools
+                )
                 return traced, _reconstruction(traced, grid, model.planar)
             except ModelError as error:
                 errors.append(error)
@@ -128,7 +136,7 @@ def own_graph(model: Model, grid: Shape, channel_axis: int | None) -> Traced:
         return traced
     sampling.fold_products(graph, zero)
     return dataclasses.replace(
-        _traced(traced.proto, traced.shape, traced.batch), pools=traced.pools
+        _traced(traced.proto, traced.shape, traced.batch, model.weights), pools=traced.pools
     )
 
 
@@ -176,7 +184,7 @@ def for_one_image(own: Traced) -> Traced:
     proto = batching.for_one_image(own.proto, own.values, varying, own.batch)
     images = batching.probes(3, math.prod(own.shape[1:]))
     try:
-        single = _traced(proto, (1, *own.shape[1:]), 1)
+        single = _traced(proto, (1, *own.shape[1:]), 1, own.apart)
         ours, theirs = single.runner()(images), own.runner(alone=True)(images)
     except ModelError:
         return own
@@ -192,7 +200,7 @@ def widened(traced: Traced, single: runtime.Runner) -> runtime.Runner:
     images = batching.probes(3, math.prod(rest))
     try:
         if not mixing.keeps_apart(
-            traced.proto.graph, _traced(traced.proto, (3, *rest), 3).values, 3
+            traced.proto.graph, _traced(traced.proto, (3, *rest), 3, traced.apart).values, 3
         ):
             return single
         alone = single(images)

@@ -14,8 +14,20 @@ from onnx_si.stats.intervals import Interval, IntervalSet
 # A statistic this close to an end of the truncation set, in standard errors, is on it.
 ON_THE_END = 1e-12
 
+# A p-value up to this, or up to twice the level, gets every probe.
+NOTABLE = 0.1
+
 # An end of a confidence interval that shifts by less than this share has not moved.
 UNMOVED = 1e-8
+
+
+def may_reject(hypothesis: Hypothesis, options: Options, truncation: IntervalSet) -> bool:
+    """Whether the p-value is small enough for a reader to act on."""
+    law = inference.conditional_law(
+        hypothesis.statistic, hypothesis.sd, truncation, options.randomize
+    )
+    log_pvalue = inference.log_pvalue(law, hypothesis.line.null, options.alternative)
+    return not log_pvalue > math.log(max(NOTABLE, 2 * options.alpha))
 
 
 def tested(

@@ -1,6 +1,7 @@
 """The selective test of a region: its hypothesis, the search, and the p-values."""
 
 import contextlib
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -64,7 +65,11 @@ class RegionTest:
         span = hypothesis.line.span(hypothesis.observed, not self.open_ended)
         search = search_along(self.plan, hypothesis.line, choice.event, hypothesis.bounds, progress)
         with np.errstate(over="ignore", invalid="ignore"):  # The search checks what comes out.
-            truncation = search.truncation(hypothesis.observed, span)
+            truncation = search.truncation(
+                hypothesis.observed,
+                span,
+                functools.partial(pvalues.may_reject, hypothesis, self.options),
+            )
             found = pvalues.tested(
                 found, hypothesis, truncation, search, choice.log_choices, self.options
             )

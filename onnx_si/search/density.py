@@ -7,7 +7,7 @@ import numpy as np
 
 from onnx_si.graph.program import Program
 from onnx_si.stats.intervals import Interval
-from onnx_si.stats.noise import FullMatrix, Independent, LowRank, Noise
+from onnx_si.stats.noise import FullMatrix, Independent, Noise
 
 # The angle over which a model's bends are counted.
 TURN = 0.1
@@ -21,12 +21,10 @@ class Bending:
     """A model bends `rate` times while an image turns by a radian about the flat `centre`.
 
     Half a circle changes each unit's sign about once. But trained models leave many units dead.
-    Under a fitted noise model the rate is `rough`: a real line may have ten times the pieces.
     """
 
     centre: np.ndarray
     rate: float
-    rough: bool = False
 
     @classmethod
     def of(cls, program: Program | None, mean: np.ndarray, noise: Noise) -> "Bending":
@@ -42,7 +40,7 @@ class Bending:
             turn *= np.std(offset) / np.linalg.norm(turn) * math.sqrt(len(turn))
             images = centre + offset + np.outer([0, TURN], np.nan_to_num(turn))
             count = program.count_bends(program.device.upload(images))
-        return cls(centre, max(count / TURN, usual / 6), isinstance(noise, LowRank))
+        return cls(centre, max(count / TURN, usual / 6))
 
 
 class Density:

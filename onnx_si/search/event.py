@@ -11,7 +11,7 @@ import numpy as np
 from onnx_si.graph.program import Program
 from onnx_si.ops import Array
 from onnx_si.ops.conditions import ABOVE, BELOW, Conditions, Slack
-from onnx_si.stats.intervals import Interval, IntervalSet
+from onnx_si.stats.intervals import IntervalSet
 
 NO_SLACK = Slack()
 
@@ -33,13 +33,17 @@ class Event(ABC):
     def levels(self, scores: Array) -> list[np.ndarray]:
         """The event holds where the conditions do at any of these, which have a value a row."""
 
-    def along(self, z: np.ndarray, scores: Array, slack: Slack = NO_SLACK) -> IntervalSet:
+    def along(self, z: np.ndarray, scores: Array) -> IntervalSet:
         """Where it holds on pieces with the cuts `z`."""
-        found: list[Interval] = []
-        for level in self.levels(scores):
-            held, holes = self.score.device.holding(z, scores, level, self.conditions, slack)
-            found += IntervalSet.of(held) - IntervalSet.of(holes) if holes else held
-        return IntervalSet.of(found)
+        found = [self.at_level(z, scores, level, NO_SLACK) for level in self.levels(scores)]
+        return functools.reduce(operator.or_, found)
+
+    def at_level(
+        self, z: np.ndarray, scores: Array, level: np.ndarray, slack: Slack
+    ) -> IntervalSet:
+        """Where the conditions hold at one of its `levels`."""
+        held, holes = self.score.device.holding(z, scores, level, self.conditions, slack)
+        return IntervalSet.of(held) - IntervalSet.of(holes) if holes else IntervalSet.of(held)
 
     def at(self, scores: Array, slack: float = 0.0) -> np.ndarray:
         """Whether it holds for each row of `scores`, given `slack` as the benefit of the doubt."""

@@ -9,6 +9,9 @@ from onnx_si.search.tracks import Track
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.truncated import TruncatedNormal
 
+# So many probes are always run, spread over the mass.
+FIRST_PROBES = 4
+
 # A probe fails if the event is missed by this many times float32's noise.
 TOLERATED = 8.0
 
@@ -29,15 +32,21 @@ class Prober:
         )
         self.rng = np.random.default_rng([track.plan.seed, zlib.crc32((coarse + 0.0).tobytes())])
 
-    def failures(self, trusted: IntervalSet, count: int) -> np.ndarray:
+    def failures(self, trusted: IntervalSet, count: int, all_needed: bool) -> np.ndarray:
         """Those of `count` draws from the null law on `trusted` at which the event fails.
 
         There is one draw in each equal part of the mass, which misses a hole less often than
-        independent draws do.
+        independent draws do. Unless `all_needed`, a few that hold stand for them all.
         """
         line = self.track.line
         shares = (np.arange(count) + self.rng.random(count)) / count
         z = TruncatedNormal(trusted.parts[0][0], line.sd, trusted).quantiles(shares, line.null)
+        first = (np.arange(FIRST_PROBES) + self.rng.random(FIRST_PROBES)) * count // FIRST_PROBES
+        few = z[np.unique(first).astype(int)]
+        if not all_needed:
+            self.track.work.probes += len(few)
+            if self.holds(few)[:, 1].all():
+                return few[:0]
         self.track.work.probes += count
         return z[~self.holds(z)[:, 1]]
 

@@ -2,264 +2,264 @@
 
 Nothing here sees the observed statistic. The grid is anchored at the null value, and what
 becomes of a cell depends only on the line and the event. A span says only how far to go.
+Places are in standard errors from the null value.
 """
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.ops import Array
-from onnx_si.ops.conditions import Slack
+from onnx_si.search.cells import Cell, Judgement, Point, Shares, judge
 from onnx_si.search.density import Density
 from onnx_si.search.tracks import Track
 from onnx_si.stats.intervals import Interval, IntervalSet
 
-# The first cells end at these many standard errors, and then each at GROWTH times as many.
-FIRST_EDGES, GROWTH = (0.0, 16.0, 128.0), 16.0
+# The first cells are this wide, two on each side. Each further one ends GROWTH times as far out.
+FIRST_WIDTH = 8.0
+GROWTH = 3.0
 
-# A condition may stray from a half cell's chord by this many times its bow at the cell's middle.
-# One kink can take it that far; on a parabola it would stray by a quarter of the bow.
-SLACK = 2.0
+# The sampled method has no rules to fall back on, so it trusts its chords less.
+SHARES = Shares(out=0.25, sure=0.03)
+SAMPLED_SHARES = Shares(out=0.5, sure=0.5)
 
-# A bow can be small by chance, so each counts as at least a share of the largest in the cell: to
-# rule a stretch out, and to take it as inside. A cell of over NARROW standard errors can hold an
-# S-shaped curve, and the sampled method has no rules to fall back on, so their shares are larger.
-NARROW, NARROW_SHARES, WIDE_SHARES, SAMPLED_SHARES = 2.0, (0.25, 0.05), (1.0, 0.15), (1.0, 1.0)
+# An undecided stretch of so many pieces costs less to propagate than to survey again.
+FEW_PIECES = 0.5
 
-# An undecided stretch of about this many pieces costs less to propagate than to survey again.
-FEW_PIECES = 3.0
+# A tent up to so many times float32's noise shows nothing but that noise.
+NOISY = 8.0
 
-# Chords place an end far better than the slack allows for: mostly within this share of the
-# undecided stretch.
-# Up to so many pieces, it pays to propagate only that share, and to go on if the end is not there.
-AIM, AIMED_PIECES = 0.05, 24.0
+# That noise is mostly far below its bound: chords place an end within this share of what it leaves.
+AIM = 1 / 8
 
-# Where float32's noise leaves more pieces than this undecided, the rules survey them in float64.
-# Their own noise is then taken to be this share of float32's, which is far more than it is.
-MANY_PIECES, PRECISE_NOISE = 6.0, 2.0**-12
+# Where that noise leaves more pieces than this undecided, the rules survey them in float64. Their
+# own noise is taken to be this share of float32's, which is far more than it is.
+MANY_PIECES = 6.0
+PRECISE_NOISE = 2.0**-12
 
 # The sampled method believes a cell to be inside only if it is this narrow: a share of the
 # standard error, or far out a share of the distance from the null value.
-TRUSTED_NEAR, TRUSTED_FAR = 1 / 4, 1 / 64
-
-
-@dataclass(frozen=True)
-class Judgement:
-    """What three points tell of a cell. All its sets are in standard errors from the null."""
-
-    cell: Interval
-    possible: IntervalSet
-    certain: IntervalSet
-    likely: IntervalSet  # By the chords alone. It is left empty where nothing would read it.
-    settled: bool  # Whether refining can tell no more.
+TRUSTED_NEAR = 1 / 8
+TRUSTED_FAR = 1 / 128
 
 
 class Survey:
-    """Each first cell is split into `parts`, and at the z `through`. A wider span carries it on."""
+    """Each first cell is split into `parts`, and at the z `through`. A wider span carries it on.
 
-    def __init__(self, track: Track, parts: int = 1, through: Iterable[float] = ()) -> None:
-        self.track, self.line, self.event, self.parts = track, track.line, track.event, parts
-        self.through = [(z - self.line.null) / self.line.sd for z in through]
-        self.batch = max(track.plan.budget // (200 * len(self.event.conditions.sides)), 1)
-        self.known: dict[float, Array] = {}
-        self.precise = False
-        self.edges, self.span = [0.0], (0.0, 0.0)
-        self.cells: list[Interval] = []
-        self.waiting: list[Interval] = []
+    A `precise` one runs the rules in float64.
+    """
+
+    def __init__(
+        self, track: Track, parts: int = 1, through: Iterable[float] = (), precise: bool = False
+    ) -> None:
+        self.track = track
+        self.line = track.line
+        self.parts = parts
+        self.through = [self._place(z) for z in through]
+        self.precise = precise
+        self.batch = max(track.plan.budget // (200 * len(track.event.conditions.sides)), 1)
+        self.density = Density(track.plan.bending, track.line.origin, track.line.step)
+        self.known: dict[float, Point] = {}
+        self.span = 0.0, 0.0
+        self.edge = 0.0
+        self.cells: list[Cell] = []
+        self.waiting: list[Cell] = []
         self.inside: list[Interval] = []
         self.undecided: list[Interval] = []
-        self.reopened: set[float] = set()
-        self.density = Density(track.plan.bending, track.line.origin, track.line.step)
 
     def chart(self, track: Track) -> tuple[IntervalSet, IntervalSet]:
         """The z where the event may hold, and those where it seems certain to."""
         self._reach(track)
-        while self.cells:
-            if noisy := self._chart():
-                rough, self.known, self.cells, self.precise = self.known, {}, noisy, True
-                self._chart()
-                self.known, self.precise = rough, False
-            self._reopen()
+        self._chart()
         return self._in_z(self.inside + self.undecided), self._in_z(self.inside)
 
-    def _reopen(self) -> None:
-        """Where inside meets outside with nothing undecided between, one is wrong: survey around
-        there."""
-        inside, undecided = IntervalSet.of(self.inside), IntervalSet.of(self.undecided)
-        for low, high in inside:
-            reach = min(high - low, NARROW / 2)
-            for end in {low, high} - self.reopened:
-                if self.span[0] < end < self.span[1] and end not in undecided:
-                    self.reopened.add(end)
-                    self.cells.append((end - reach, end + reach))
-        if self.cells:
-            self.cells = list(cells := IntervalSet.of(self.cells))
-            self.inside = list(inside - cells)
-
-    def _chart(self) -> list[Interval]:
-        """Judge all cells, and return the stretches that only float64 can narrow."""
-        noisy = []
-        for judgement in self._judgements():
-            self.inside += judgement.certain
-            wide = judgement.cell[1] - judgement.cell[0] >= FIRST_EDGES[1]
-            for stretch in judgement.possible - judgement.certain:
-                pieces, settled = self.density.pieces(stretch), judgement.settled
-                if not (wide or settled or pieces > AIMED_PIECES) and self._aimed(
-                    stretch, judgement
-                ):
-                    continue
-                if not settled and (wide or pieces > FEW_PIECES):
-                    self.cells += _smaller(stretch, judgement.cell)
-                elif pieces > MANY_PIECES and self.track.plan.exact and not self.precise:
-                    noisy.append(stretch)
+    def _chart(self) -> None:
+        for cell, judgement, settled in self._judged(SHARES):
+            stretches = judgement.possible - judgement.certain
+            if further := [s for s in stretches if self._needs_a_point(s, cell, settled)]:
+                self.cells += cell.split([_cut(s, cell, judgement.likely) for s in further])
+                continue
+            if settled:
+                stretches = IntervalSet.of(_aimed(s, judgement.likely) for s in stretches)
+            stretches = IntervalSet.of(map(_snapped, stretches)).clipped(cell.low, cell.high)
+            self.inside += judgement.likely - stretches
+            for stretch in stretches:
+                noisy = self.density.pieces(stretch) > MANY_PIECES
+                if noisy and self.track.plan.exact and not self.precise:
+                    self._chart_precisely(stretch)
                 else:
                     self.undecided.append(stretch)
-        return noisy
 
-    def _aimed(self, stretch: Interval, judgement: Judgement) -> bool:
-        """If the chords put just one end in `stretch`, keep only a piece or two around that."""
-        inner = judgement.likely.clipped(*stretch)
-        ends = [end for end in inner.ends if end not in stretch]
-        if len(ends) != 1 or not any(end in judgement.certain for end in inner.ends):
-            return False
-        reach = (stretch[1] - stretch[0]) * max(AIM, 0.5 / max(self.density.pieces(stretch), 1.0))
-        near = _snapped(IntervalSet(((ends[0] - reach, ends[0] + reach),)), stretch, 1)
-        self.undecided += near
-        self.inside += inner - near
-        return True
+    def _needs_a_point(self, stretch: Interval, cell: Cell, settled: bool) -> bool:
+        """It does if it is wide, or if straight chords have placed it far from any known point."""
+        low, high = stretch
+        if not settled and (self.density.pieces(stretch) > FEW_PIECES or high - low > FIRST_WIDTH):
+            return True
+        gaps = (cell.low, low), (high, cell.high)
+        return all(
+            b - a > high - low and self.density.pieces((a, b)) > MANY_PIECES for a, b in gaps
+        )
+
+    def _chart_precisely(self, stretch: Interval) -> None:
+        """Where float32's noise leaves many pieces undecided."""
+        finer = Survey(self.track, precise=True)
+        finer.span = -math.inf, math.inf
+        finer.cells = Cell(*stretch, (), ()).split([sum(stretch) / 2])
+        finer._chart()
+        self.inside += finer.inside
+        self.undecided += finer.undecided
+
+    def resolve(self, track: Track) -> IntervalSet:
+        """The z where the event holds, to float32 precision, by forward passes alone."""
+        self._reach(track)
+        for cell, judgement, settled in self._judged(SAMPLED_SHARES):
+            stretches = judgement.possible - judgement.certain
+            trusted_width = max(TRUSTED_NEAR, TRUSTED_FAR * min(abs(cell.low), abs(cell.high)))
+            if cell.width > trusted_width and judgement.certain:
+                self.cells += cell.split(
+                    [_cut(s, cell, judgement.likely) for s in judgement.possible]
+                )
+            elif stretches and not settled:
+                self.cells += cell.split([_cut(s, cell, judgement.likely) for s in stretches])
+            else:
+                self.inside += judgement.likely
+        return self._in_z(self.inside)
 
     def stride(self, z: float) -> float:
-        """The width of a few pieces near `z`, or at most a standard error."""
-        at = (z - self.line.null) / self.line.sd
-        return self.line.sd / max(self.density.pieces((at - 0.5, at + 0.5)) / FEW_PIECES, 1.0)
+        """The width of a piece near `z`, or at most a standard error."""
+        at = self._place(z)
+        return self.line.sd / max(self.density.pieces((at - 0.5, at + 0.5)), 1.0)
 
     def pieces(self, stretches: IntervalSet) -> float:
         """About how many pieces these stretches of z hold."""
+        return sum(self.density.pieces((self._place(a), self._place(b))) for a, b in stretches)
+
+    def _place(self, z: float) -> float:
+        return (z - self.line.null) / self.line.sd
+
+    def _in_z(self, stretches: list[Interval]) -> IntervalSet:
         null, sd = self.line.null, self.line.sd
-        return sum(self.density.pieces(((a - null) / sd, (b - null) / sd)) for a, b in stretches)
-
-    def resolve(self, track: Track) -> IntervalSet:
-        """The z where the event holds, to float32 precision, by forward passes alone.
-
-        Cells close in on a jump as on any other end, by halving.
-        """
-        self._reach(track)
-        tried, step = set[float](), min(TRUSTED_NEAR, FIRST_EDGES[1] / self.parts)
-        while self.cells:
-            inside = self._resolve() - tried
-            tried |= inside
-            # A set cannot end at a point that is well inside it: a wider cell cut too close there.
-            for low, high in IntervalSet.of(self.inside):
-                self.cells += [(low - step, low)] if low in inside else []
-                self.cells += [(high, high + step)] if high in inside else []
-        return self._in_z(self.inside)
-
-    def _resolve(self) -> set[float]:
-        """Judge all cells, and return the grid points that proved well inside."""
-        inside: set[float] = set()
-        for judgement in self._judgements():
-            low, high = judgement.cell
-            inside.update(end for end in judgement.cell if end in judgement.certain)
-            if high - low > max(TRUSTED_NEAR, TRUSTED_FAR * min(abs(low), abs(high))):
-                stretches = judgement.possible
-            elif judgement.settled:
-                self.inside += judgement.likely
-                continue
-            else:
-                self.inside += judgement.certain
-                stretches = judgement.possible - judgement.certain
-            for stretch in stretches:
-                self.cells += _smaller(stretch, judgement.cell)
-        return inside
+        return IntervalSet.of((null + low * sd, null + high * sd) for low, high in stretches)
 
     def _reach(self, track: Track) -> None:
         """Take up the cells that the span of `track` needs."""
-        low, high = ((end - self.line.null) / self.line.sd for end in track.span)
-        self.track, self.span = track, (low, high)
-        self.cells, self.waiting = self.cells + self.waiting, []
-        while (near := self.edges[-1]) < max(-low, high):
-            count = len(self.edges)
-            self.edges.append(FIRST_EDGES[count] if count < len(FIRST_EDGES) else near * GROWTH)
-            step = (self.edges[-1] - near) / self.parts
-            for side in -1, 1:
-                grid = {side * (near + step * part) for part in range(self.parts + 1)}
-                grid.update(z for z in self.through if near < side * z < self.edges[-1])
-                self.cells += itertools.pairwise(sorted(grid))
+        self.track = track
+        self.span = self._place(track.span[0]), self._place(track.span[1])
+        self.cells += self.waiting
+        self.waiting = []
+        if not self.edge:
+            self.edge = 2 * FIRST_WIDTH
+            self._add_cells(-self.edge, self.edge, 4 * self.parts, (), ())
+        while (near := self.edge) < max(-self.span[0], self.span[1]):
+            self.edge *= GROWTH
+            inner = FIRST_WIDTH if near == 2 * FIRST_WIDTH else near / GROWTH
+            self._add_cells(near, self.edge, self.parts, (inner,), ())
+            self._add_cells(-self.edge, -near, self.parts, (), (-inner,))
 
-    def _in_z(self, cells: list[Interval]) -> IntervalSet:
-        null, sd = self.line.null, self.line.sd
-        return IntervalSet.of((null + low * sd, null + high * sd) for low, high in cells)
+    def _add_cells(
+        self,
+        low: float,
+        high: float,
+        parts: int,
+        before: tuple[float, ...],
+        after: tuple[float, ...],
+    ) -> None:
+        grid = {low + (high - low) * part / parts for part in range(parts + 1)}
+        grid.update(at for at in self.through if low < at < high)
+        ends = sorted(grid)
+        for i in range(len(ends) - 1):
+            nearest_before = tuple(ends[max(i - 2, 0) : i][::-1]) or before
+            nearest_after = tuple(ends[i + 2 : i + 4]) or after
+            self.cells.append(Cell(ends[i], ends[i + 1], nearest_before, nearest_after))
 
-    def _judgements(self) -> Iterator[Judgement]:
-        """Judge the cells within the span until none is left. The caller adds to them."""
+    def _judged(self, shares: Shares) -> Iterator[tuple[Cell, Judgement, bool]]:
+        """Each cell within the span where the event is possible, until the caller adds no more.
+
+        The last value says that smaller cells could tell no more.
+        """
         while self.cells:
-            taken: list[Interval] = []
+            taken: list[Cell] = []
             for cell in self.cells[-self.batch :]:
-                within = cell[0] < self.span[1] and cell[1] > self.span[0]
+                within = cell.low < self.span[1] and cell.high > self.span[0]
                 (taken if within else self.waiting).append(cell)
             del self.cells[-self.batch :]
-            grid = [(low, (low + high) / 2, high) for low, high in taken]
-            if fresh := sorted({point for points in grid for point in points} - self.known.keys()):
-                z = self.line.null + np.array(fresh) * self.line.sd
-                rows = self.track.surveyed(z, self.precise)
-                self.known.update((point, rows[i : i + 1]) for i, point in enumerate(fresh))
-            for points in grid:
-                if judgement := self._judge(points):
-                    yield judgement
+            places = [cell.points for cell in taken]
+            self._evaluate({at for four in places for at in four})
+            for cell, four in zip(taken, places):
+                judgement, settled = self._judge(cell, four, shares)
+                if judgement.possible:
+                    yield cell, judgement, settled
             if len(self.known) > 4 * self.batch:
-                ends = {end for cell in self.cells[-2 * self.batch :] for end in cell}
-                self.known = {point: row for point, row in self.known.items() if point in ends}
+                needed = {at for cell in self.cells[-2 * self.batch :] for at in cell.points}
+                self.known = {at: point for at, point in self.known.items() if at in needed}
 
-    def _judge(self, points: tuple[float, float, float]) -> Judgement | None:
-        """The judgement on the cell of these ends and middle, unless the event fails throughout."""
-        track, cell, z = self.track, (points[0], points[2]), np.array(points)
-        values = track.device.xp.concatenate([self.known[point] for point in points])
-        worst = track.device.bow(values)
-        if not math.isfinite(worst):  # Only beyond the span: within it, `passes` raises.
-            return Judgement(cell, IntervalSet((cell,)), IntervalSet(), IntervalSet(), False)
-        distance = max(-cell[0], cell[1])
-        noise = track.noise(distance, values) * (PRECISE_NOISE if self.precise else 1.0)
-        shares = NARROW_SHARES if cell[1] - cell[0] <= NARROW else WIDE_SHARES
-        shares = shares if track.plan.model else SAMPLED_SHARES
-        out, sure = (self.event.spread * noise + SLACK * share * worst for share in shares)
-        if not (possible := self.event.along(z, values, Slack(out, SLACK))):
-            return None
-        certain, likely = self.event.along(z, values, Slack(-sure, SLACK)), IntervalSet()
-        jump = worst > noise and (cell[1] - cell[0]) * track.line.speed <= track.grain(distance) / 4
-        if jump:
-            likely = _beside_a_jump(self.event.at(values), points)
-        elif worst <= noise or (
-            certain and any(self.density.pieces(d) <= AIMED_PIECES for d in possible - certain)
-        ):
-            likely = self.event.along(z, values)
-        sets = _snapped(possible, cell, 1), _snapped(certain, cell, -1), likely
-        return Judgement(cell, *sets, jump or worst <= noise)
+    def _evaluate(self, places: set[float]) -> None:
+        """In one batch."""
+        if fresh := sorted(places - self.known.keys()):
+            rows = self.track.surveyed(
+                self.line.null + np.array(fresh) * self.line.sd, self.precise
+            )
+            levels = np.transpose(self.track.event.levels(rows)).tolist()
+            self.known.update((at, Point(rows[i], levels[i])) for i, at in enumerate(fresh))
 
-
-def _beside_a_jump(held: np.ndarray, points: tuple[float, ...]) -> IntervalSet:
-    """The halves of a cell with an end where the event is `held`. A chord would invent values."""
-    return IntervalSet.of((points[i], points[i + 1]) for i in np.flatnonzero(held[:-1] | held[1:]))
+    def _judge(
+        self, cell: Cell, places: tuple[float, float, float, float], shares: Shares
+    ) -> tuple[Judgement, bool]:
+        track = self.track
+        points = [self.known[at] for at in places]
+        distance = max(-cell.low, cell.high)
+        noise = track.event.spread * max(track.noise(distance, p.scores) for p in points[1:3])
+        noise *= PRECISE_NOISE if self.precise else 1.0
+        judgement = judge(track.event, places, points, noise, shares)
+        if judgement.bend <= NOISY * noise:
+            return judgement, True
+        grain = track.grain(distance) * (PRECISE_NOISE if self.precise else 1.0)
+        if cell.width * self.line.speed > grain / 8:
+            return judgement, False
+        # The scores jump here, and a chord would invent values.
+        held = track.event.at(track.device.xp.stack([point.scores for point in points[1:3]])).any()
+        whole = IntervalSet(((cell.low, cell.high),))
+        return judgement._replace(likely=whole if held else IntervalSet()), True
 
 
-def _snapped(intervals: IntervalSet, cell: Interval, outward: int) -> IntervalSet:
-    """Ends moved to a binary grid, so that the rounding in a line's `a` cannot move them."""
-    parts = []
-    for low, high in intervals:
-        step = 2.0 ** (math.frexp(high - low)[1] - 7)
-        ends = [
-            outward * round_(outward * end / step) * step
-            for round_, end in ((math.floor, low), (math.ceil, high))
-        ]
-        parts.append((low if low == cell[0] else ends[0], high if high == cell[1] else ends[1]))
-    return IntervalSet.of(parts).clipped(*cell)
+def _aimed(stretch: Interval, likely: IntervalSet) -> Interval:
+    """The part of a noisy `stretch` around its one end. The search goes on if that is not there."""
+    low, high = stretch
+    ends = [end for end in likely.ends if low < end < high]
+    if len(ends) != 1:
+        return stretch
+    reach = AIM * (high - low)
+    return ends[0] - reach, ends[0] + reach
 
 
-def _smaller(stretch: Interval, cell: Interval) -> list[Interval]:
-    """The cells that take over `stretch`. It is split at the old middle if it is most of `cell`."""
-    middle = (cell[0] + cell[1]) / 2
-    if stretch[1] - stretch[0] <= 0.6 * (cell[1] - cell[0]):
-        return [stretch]
-    return [(stretch[0], middle), (middle, stretch[1])]
+def _snapped(stretch: Interval) -> Interval:
+    """Widened to a binary grid, so that the rounding in a line's `a` cannot move its ends."""
+    step = _step(stretch)
+    return math.floor(stretch[0] / step) * step, math.ceil(stretch[1] / step) * step
+
+
+def _step(stretch: Interval) -> float:
+    return 2.0 ** (math.frexp(stretch[1] - stretch[0])[1] - 8)
+
+
+def _cut(stretch: Interval, cell: Cell, likely: IntervalSet) -> float:
+    """Where to evaluate next, to decide `stretch`. The chords predict the ends of `likely`."""
+    low, high = stretch
+    width = high - low
+    step = _step(stretch)
+    inner = max(low, cell.low + step), min(high, cell.high - step)
+    predicted = next((end for end in likely.ends if inner[0] < end < inner[1]), None)
+    if width > cell.width / 2:
+        # The chords are poor here, as beside a jump. A cut well inside makes sure of progress.
+        place = (low + high) / 2 if predicted is None else predicted
+        place = min(max(place, low + width / 4), high - width / 4)
+    elif predicted is not None:
+        place = predicted
+    elif low == cell.low:
+        place = high + width / 2
+    elif high == cell.high:
+        place = low - width / 2
+    else:
+        place = (low + high) / 2
+    place = round(place / step) * step
+    return place if cell.low < place < cell.high else (cell.low + cell.high) / 2

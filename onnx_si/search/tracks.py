@@ -138,11 +138,6 @@ class Track:
         outputs = outputs.astype(np.float64, copy=False)
         return self.event.score.forward(image=images, reconstruction=outputs)
 
-    def count_pieces(self, stretches: IntervalSet) -> int:
-        """About how many they hold, from the units that differ in sign between their ends."""
-        assert self.plan.model is not None
-        return sum(self.plan.model.program.count_bends(self._image(s).values) for s in stretches)
-
     def propagate(self, stretches: IntervalSet, point: float) -> Propagated:
         """Where in `stretches` the event holds, from verified pieces."""
         assert self.plan.model is not None

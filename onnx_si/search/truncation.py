@@ -1,6 +1,7 @@
 """Find the truncation set: the z at which the line's image is selected as the observed one was."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,18 +16,12 @@ from onnx_si.search.tracks import Plan, Progress, Propagated, Track, Work
 from onnx_si.stats.intervals import Interval, IntervalSet
 from onnx_si.stats.line import Line
 
-# Propagating and verifying a piece costs about this many probes, and so many more are lost by
-# taking the ends and the image's own piece one by one.
-PIECE_COST, ENDS_COST = 1.8, 13.0
-
-# Where the estimate of the pieces is rough, they are counted if it is above this.
-WORTH_COUNTING = 4.0
-
-# On a small model more is lost: a step's calls in Python take as long as this many units do.
-STEP_UNITS = 8000
+# So many pieces take about as long to propagate as to probe.
+WORTH_PROBING = 3.0
 
 # Widening stops this many standard errors out, or after this many more points or pieces.
-FARTHEST, WIDENING_WORK = 1e6, 4000
+WIDEST_REACH = 1e6
+WIDENING_WORK = 4000
 
 UNWIDENED = Notice(
     "interval_not_widened",
@@ -35,8 +30,8 @@ UNWIDENED = Notice(
 )
 
 # If the image lies in a dropped cell, those are surveyed again, with each first cell in so many
-# parts. If that drops it too, all that is left is propagated.
-FINER = 32
+# parts, and then so many. If those drop it too, all that is left is propagated.
+FINER = (4, 32)
 
 # Without rules, a search starts from this many parts of each first cell: a guided one, then an
 # exhaustive one, and then ever finer ones if the image lies on an island that those missed.
@@ -67,8 +62,18 @@ class Search(ABC):
         """The stretch around the observed z where nothing bends, if the method can tell."""
         return self.propagated.piece if self.plan.exact else None
 
-    def truncation(self, observed: float, span: Interval) -> IntervalSet:
-        """The set within `span`. If a guided search drops `observed`, the part that it dropped."""
+    def truncation(
+        self,
+        observed: float,
+        span: Interval,
+        may_reject: Callable[[IntervalSet], bool] | None = None,
+    ) -> IntervalSet:
+        """The set within `span`. If a guided search drops `observed`, the part that it dropped.
+
+        A set gets all its probes only if a test on it `may_reject`.
+        """
+        self.observed = observed
+        self.may_reject = may_reject
         span = max(span[0], self.bounds[0]), min(span[1], self.bounds[1])
         self.track = replace(self.track, span=span)
         return self._around(observed, IntervalSet.of([span]))
@@ -78,7 +83,7 @@ class Search(ABC):
 
         They take no probes, which guard the level: their mass is too small to move a p-value.
         """
-        before, null, far = self.track.span, self.line.null, FARTHEST * self.line.sd
+        before, null, far = self.track.span, self.line.null, WIDEST_REACH * self.line.sd
         low = min(before[0], max(span[0], self.bounds[0], null - far))
         high = max(before[1], min(span[1], self.bounds[1], null + far))
         if self.fallback or self.cut_short or (low, high) == before:
@@ -94,6 +99,12 @@ class Search(ABC):
         except (LimitError, ModelError):
             self.cut_short = True
             return IntervalSet()
+
+    def _matters(self, found: IntervalSet) -> bool:
+        """Whether a hole in `found` could raise the level, or change what a fallback searches."""
+        if self.may_reject is None or self.fallback or self.observed not in found:
+            return True
+        return self.may_reject(found)
 
     @cached_property
     def prober(self) -> Prober:
@@ -113,11 +124,14 @@ class PropagatingSearch(Search):
     kept = trusted = IntervalSet()
 
     def _around(self, observed: float, whole: IntervalSet) -> IntervalSet:
-        self.observed, track = observed, self.track
+        track = self.track
         found = self._guided(whole) if self.plan.guided else IntervalSet()
-        if self.plan.guided and observed not in self.kept:
-            self.fallback, self.survey = True, Survey(track, FINER)
-            found = self._guided(whole := whole - self.kept)
+        for parts in FINER if self.plan.guided else ():
+            if observed not in self.kept:
+                self.fallback = True
+                self.survey = Survey(track, parts)
+                whole -= self.kept
+                found = self._guided(whole)
         if observed not in self.kept:
             found = self._propagate(whole - self.kept)
         elif self.plan.exact and observed in found:
@@ -134,24 +148,20 @@ class PropagatingSearch(Search):
     def _guided(self, window: IntervalSet, probed: bool = True) -> IntervalSet:
         kept, trusted = (part & window for part in self.survey.chart(self.track))
         probes = self.plan.probes if self.plan.guided else 0
-        if not (probes and trusted and self._worth_probing(trusted, probes * probed)):
+        if not (probes and trusted and self._worth_probing(trusted)):
             trusted = IntervalSet()
         found, kept, trusted = self._joined(kept, trusted, window)
-        if trusted and probed and len(self.prober.failures(trusted, probes)):
-            found, trusted = found | self._propagate(trusted), IntervalSet()
+        if trusted and probed:
+            failures = self.prober.failures(trusted, probes, self._matters(found | trusted))
+            if len(failures):
+                found |= self._propagate(trusted)
+                trusted = IntervalSet()
         self.kept, self.trusted = kept, trusted
         return found | trusted
 
-    def _worth_probing(self, trusted: IntervalSet, probes: int) -> bool:
-        """Whether to propagate `trusted` would take longer than so many `probes`."""
-        assert self.plan.model is not None
-        if not self.plan.exact:  # A smooth op is cut far more often than a unit bends.
-            return True
-        program, pieces = self.plan.model.program, self.survey.pieces(trusted)
-        lost = probes + ENDS_COST + STEP_UNITS * len(program.steps) / max(program.units, 1)
-        if self.plan.bending.rough and WORTH_COUNTING < pieces <= lost / PIECE_COST:
-            pieces = self.track.count_pieces(trusted)
-        return PIECE_COST * pieces > lost
+    def _worth_probing(self, trusted: IntervalSet) -> bool:
+        """A smooth op is cut far more often than a unit bends, so it always is."""
+        return not self.plan.exact or self.survey.pieces(trusted) > WORTH_PROBING
 
     def _joined(
         self, kept: IntervalSet, trusted: IntervalSet, window: IntervalSet
@@ -210,7 +220,8 @@ class SampledSearch(Search):
             found = IntervalSet(tuple(part for part, good in zip(found, held) if good))
             wrong = middles[wide & ~nearly]
             if found and probed and self.plan.probes and not len(wrong):
-                wrong = self.prober.failures(found, self.plan.probes * MORE_PROBES**attempt)
+                count = self.plan.probes * MORE_PROBES**attempt
+                wrong = self.prober.failures(found, count, attempt > 0 or self._matters(found))
                 ends, near = np.array(found.ends), SLIVER * self.line.sd
                 wrong = wrong[np.abs(wrong[:, None] - ends).min(axis=1) > near]
             if not len(wrong):

@@ -13,7 +13,7 @@ Law = TruncatedNormal | RandomizedNormal
 ALTERNATIVES = ("two-sided", "equal-tailed", "greater", "less")
 
 # An end of a confidence interval beyond this many standard errors is reported as unbounded.
-FARTHEST = 1e12
+UNBOUNDED = 1e12
 
 # An end is found when its tail's log odds are right to this.
 ROOT = 1e-10
@@ -81,7 +81,7 @@ def _root(rising: Callable[[float], float]) -> float:
     a, at_a = 0.0, rising(0.0)
     b = -math.copysign(4.0, at_a)
     while (at_b := rising(b)) * at_a > 0:
-        if abs(b) > FARTHEST:
+        if abs(b) > UNBOUNDED:
             return math.copysign(math.inf, b)
         a, at_a, b = b, at_b, 8 * b
     for _ in range(200):

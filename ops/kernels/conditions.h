@@ -1,24 +1,35 @@
-/* `bow` and `holding` of conditions.py, for native.c. */
+/* `tents` and `holding` of conditions.py, for native.c. */
 
-#define BOW(row, width, i) ((row)[(width) + (i)] - ((row)[i] + (row)[2 * (width) + (i)]) / 2)
-
-VECTORISED static double bow_of(const double *values, int64_t width) {
-  double most = 0, bows[CHUNK];
-  for (int64_t start = 0; start < width && !isnan(most); start += CHUNK) {
-    int64_t count = SMALLER(width - start, CHUNK);
-    for (int64_t i = 0; i < count; i++) bows[i] = BOW(values, width, start + i);
-    double size = largest(bows, count);
-    most = LARGER(most, size);
+/* `out` has four rows: the cell's left end, its middle, its right end, and the tents. */
+VECTORISED static void fill_tents(const double *before, const double *left, const double *right,
+                                  const double *after, const double *w, const double *bends,
+                                  double *restrict out, int64_t width, int64_t absolute) {
+  for (int64_t i = 0; i < width; i++) {
+    double middle = (left[i] + right[i]) / 2, sign = absolute & (middle < 0) ? -1.0 : 1.0;
+    double first = w[0] * before[i] + w[1] * left[i] + w[2] * right[i] + w[3] * after[i];
+    double second = w[4] * before[i] + w[5] * left[i] + w[6] * right[i] + w[7] * after[i];
+    first = fabs(sign * first - bends[0]);
+    second = fabs(sign * second - bends[1]);
+    out[i] = left[i];
+    out[width + i] = middle;
+    out[2 * width + i] = right[i];
+    out[3 * width + i] = first > second ? first : second;
   }
-  return most;
 }
 
-static PyObject *bow(PyObject *self, PyObject *args) {
-  Py_buffer b[1];
-  if (!PyArg_ParseTuple(args, "y*", b)) return NULL;
-  REQUIRE(ITEMS(b[0]) % 3 == 0)
-  double most = bow_of(b[0].buf, ITEMS(b[0]) / 3);
-  release(b, 1);
+static PyObject *tents(PyObject *self, PyObject *args) {
+  Py_buffer b[7];
+  int absolute;
+  if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*w*p", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6,
+                        &absolute))
+    return NULL;
+  int64_t width = ITEMS(b[0]);
+  REQUIRE(b[1].len == b[0].len && b[2].len == b[0].len && b[3].len == b[0].len &&
+          ITEMS(b[4]) == 8 && ITEMS(b[5]) == 2 && ITEMS(b[6]) == 4 * width)
+  double *out = b[6].buf;
+  fill_tents(b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf, b[5].buf, out, width, absolute);
+  double most = largest(out + 3 * width, width);
+  release(b, 7);
   return PyFloat_FromDouble(most);
 }
 
@@ -35,53 +46,51 @@ static void keep_positive(Part *part, double left, double right) {
   if (!(right > 0) && zero < part->last) part->last = zero;
 }
 
+/* `rises` is 1 for the end of the piece at hand that lies under the top of the tents, or else 0. */
 typedef struct {
-  const double *values;
+  const double *tents;
   const int8_t *sides;
   int64_t width;
   int absolute;
-  double least, bows, benefit, level_bow;
+  double least, lowest, benefit, rises[2];
 } Rules;
 
-static inline double slack_of(const Rules *r, double own) {
-  return r->benefit * LARGER(r->bows * fabs(own - r->level_bow), r->least);
+/* At the `share` of the piece's width, for a tent of this `height`. */
+static inline double slack_of(const Rules *r, double height, double share) {
+  double rise = r->rises[0] + share * (r->rises[1] - r->rises[0]);
+  return r->benefit * (r->least + rise * (height > r->lowest ? height : r->lowest));
 }
 
 /* Whether all these columns are to be below, and are so by far. Most are, and this is cheaper. */
 VECTORISED static int quiet(Rules r, const double *left, const double *level, int64_t start,
                             int64_t count) {
-  const double *right = left + r.width, *values = r.values + start;
+  const double *right = left + r.width;
   double room = fmin(level[0], level[1]) + r.benefit * r.least;
-  double bows = r.benefit < 0 ? r.bows : 0;
+  if (r.tents && r.benefit < 0) room -= fmax(largest(r.tents + start, count), r.lowest);
   int8_t above = 0;
   int64_t near = 0;
   for (int64_t i = start; i < start + count; i++) above |= r.sides[i] > 0;
   for (int64_t i = start; i < start + count; i++)
     near |= (fabs(left[i]) >= room) | (fabs(right[i]) >= room);
-  if (near || above || !bows) return !near && !above;
-  room = fmin(level[0], level[1]) - bows * fabs(r.level_bow);
-  for (int64_t i = 0; i < count; i++) {
-    double size = LARGER(fabs(left[start + i]), fabs(right[start + i]));
-    near |= size + bows * fabs(BOW(values, r.width, i)) >= room;
-  }
-  return !near;
+  return !near && !above;
 }
 
 /* Mark the columns that may narrow `part`: those to be above, and those that fail at its ends. */
 VECTORISED static int64_t suspects(Rules r, const double *left, const double *level, Part part,
                                    int64_t start, int64_t count, int64_t *restrict marks) {
-  const double *right = left + r.width, *values = r.values + start;
+  const double *right = left + r.width;
   double first = level[0] + part.first * (level[1] - level[0]);
-  double last = level[0] + part.last * (level[1] - level[0]), bows[CHUNK] = {0};
+  double last = level[0] + part.last * (level[1] - level[0]), heights[CHUNK] = {0};
   int64_t any = 0, absolute = r.absolute, sides[CHUNK];
   for (int64_t i = 0; i < count; i++) sides[i] = r.sides[start + i];
-  if (r.bows)
-    for (int64_t i = 0; i < count; i++) bows[i] = BOW(values, r.width, i);
+  if (r.tents)
+    for (int64_t i = 0; i < count; i++) heights[i] = r.tents[start + i];
   for (int64_t i = 0; i < count; i++) {
     double from = left[start + i], step = right[start + i] - from;
     double a = from + part.first * step, b = from + part.last * step;
-    int64_t up = LARGER(a - first, b - last) >= slack_of(&r, bows[i]);
-    int64_t down = LARGER(-a - first, -b - last) >= slack_of(&r, -bows[i]);
+    double over_a = first + slack_of(&r, heights[i], part.first);
+    double over_b = last + slack_of(&r, heights[i], part.last);
+    int64_t up = (a >= over_a) | (b >= over_b), down = (-a >= over_a) | (-b >= over_b);
     any |= marks[i] = (sides[i] > 0) | ((sides[i] < 0) & (up | (down & absolute)));
   }
   return any;
@@ -97,42 +106,43 @@ static int append_part(PyObject *list, const double *z, Part part) {
 }
 
 static PyObject *holding(PyObject *self, PyObject *args) {
-  Py_buffer b[4];
+  Py_buffer b[5];
   Rules r;
-  double floor, tie;
-  if (!PyArg_ParseTuple(args, "y*y*y*y*pdddd", b, b + 1, b + 2, b + 3, &r.absolute, &floor, &tie,
-                        &r.least, &r.bows))
+  double floor, tie, of_level;
+  if (!PyArg_ParseTuple(args, "y*y*y*y*y*pddddd", b, b + 1, b + 2, b + 3, b + 4, &r.absolute,
+                        &floor, &tie, &r.least, &r.lowest, &of_level))
     return NULL;
   REQUIRE(b[0].len == b[2].len && ITEMS(b[1]) == times(ITEMS(b[0]), b[3].len) &&
-          (!r.bows || ITEMS(b[0]) == 3))
-  const double *z = b[0].buf, *level = b[2].buf;
+          (!b[4].len || (ITEMS(b[0]) == 3 && ITEMS(b[4]) == b[3].len)))
+  const double *z = b[0].buf, *values = b[1].buf, *level = b[2].buf;
   int64_t cuts = ITEMS(b[0]), marks[CHUNK];
-  r.values = b[1].buf, r.sides = b[3].buf, r.width = b[3].len;
+  r.sides = b[3].buf, r.width = b[3].len, r.tents = b[4].len ? b[4].buf : NULL;
   r.benefit = copysign(1, r.least), r.least = fabs(r.least);
-  r.level_bow = r.bows ? BOW(level, 1, 0) : 0;
   double size = largest(level, cuts);
   tie *= size ? size : 1;
   PyObject *held = PyList_New(0), *holes = PyList_New(0);
   int failed = !held || !holes;
   for (int64_t k = 0; k + 1 < cuts && !failed; k++, z++, level++) {
-    const double *left = r.values + k * r.width, *right = left + r.width;
+    const double *left = values + k * r.width, *right = left + r.width;
     Part part = {0, 1}, hole = {0, 0};
-    keep_positive(&part, level[0] - floor + slack_of(&r, 0), level[1] - floor + slack_of(&r, 0));
+    r.rises[0] = r.tents && k == 1, r.rises[1] = r.tents && k == 0;
+    keep_positive(&part, level[0] - floor + slack_of(&r, of_level, 0),
+                  level[1] - floor + slack_of(&r, of_level, 1));
     for (int64_t start = 0; start < r.width && part.first < part.last; start += CHUNK) {
       int64_t count = SMALLER(r.width - start, CHUNK);
       if (quiet(r, left, level, start, count)) continue;
       if (!suspects(r, left, level, part, start, count, marks)) continue;
       for (int64_t i = start; i < start + count; i++) {
         if (!marks[i - start]) continue;
-        double own = r.bows ? BOW(r.values, r.width, i) : 0;
+        double height = r.tents ? r.tents[i] : 0;
+        double slack_from = slack_of(&r, height, 0), slack_to = slack_of(&r, height, 1);
         Part under = {0, 1};
         for (int sign = 1; sign >= -r.absolute; sign -= 2) {
           double from = level[0] - sign * left[i], to = level[1] - sign * right[i];
-          double slack = slack_of(&r, sign * own);
           if (r.sides[i] > 0)
-            keep_positive(&under, from - slack, to - slack);
+            keep_positive(&under, from - slack_from, to - slack_to);
           else if (fabs(from) > tie || fabs(to) > tie)
-            keep_positive(&part, from + slack, to + slack);
+            keep_positive(&part, from + slack_from, to + slack_to);
         }
         if (r.sides[i] < 0 || under.first >= under.last) continue;
         if (under.first <= part.first) {
@@ -149,7 +159,7 @@ static PyObject *holding(PyObject *self, PyObject *args) {
     }
     failed = failed || append_part(held, z, part) || append_part(holes, z, hole);
   }
-  release(b, 4);
+  release(b, 5);
   if (!failed) return Py_BuildValue("NN", held, holes);
   Py_XDECREF(held);
   Py_XDECREF(holes);

@@ -165,15 +165,22 @@ class CompiledCpu(Device):
         sizes = rivals[0].size, count, inner
         return marks, self.kernels.contested(_dense(rivals), marks, *sizes, ROUNDING)
 
-    def bow(self, values: Array) -> float:
-        return self.kernels.bow(_dense(values))
+    def tents(
+        self, rows: Sequence[Array], weights: np.ndarray, bends: np.ndarray, absolute: bool
+    ) -> tuple[Array, Array, float]:
+        out = np.empty((4, len(rows[0])))
+        largest = self.kernels.tents(*map(_dense, rows), weights, bends, out, absolute)
+        return out[:3], out[3], largest
 
     def holding(
         self, z: np.ndarray, values: Array, level: np.ndarray, conditions: Conditions, slack: Slack
     ) -> tuple[Stretches, Stretches]:
         arrays = _dense(z), _dense(values), _dense(level), conditions.sides
-        rules = conditions.absolute, conditions.floor, conditions.tie, slack.least, slack.bows
-        return self.kernels.holding(*arrays, *rules)
+        tents = b"" if slack.tents is None else _dense(slack.tents)
+        rules = conditions.absolute, conditions.floor, conditions.tie
+        return self.kernels.holding(
+            *arrays, tents, *rules, slack.least, slack.lowest, slack.of_level
+        )
 
     def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:
         z, values, at = _dense(z), _dense(values), _dense(at)

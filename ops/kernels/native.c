@@ -246,7 +246,7 @@ static PyObject *interpolate(PyObject *self, PyObject *args) {
 #define METHODS(name) METHOD(name##_float64), METHOD(name##_float32)
 
 static PyMethodDef methods[] = {
-    METHOD(blocks),    METHOD(bow),       METHOD(holding),     METHOD(crossings),
+    METHOD(blocks),    METHOD(tents),     METHOD(holding),     METHOD(crossings),
     METHOD(merged),    METHOD(contested), METHOD(interpolate), METHOD(smooth),
     METHODS(convolve), METHODS(rectify),  METHODS(patches),    METHODS(maxima),
     {NULL, NULL, 0, NULL}};

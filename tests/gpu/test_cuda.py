@@ -203,7 +203,7 @@ def test_check_gpu_compares_the_devices_and_fails_if_they_differ(stand_in, cli, 
     kind = type(choose_device("cuda", 1))
     holding = kind.holding
     monkeypatch.setattr(
-        kind, "holding", lambda self, z, *rest: holding(self, z + 0.01 * np.ptp(z), *rest)
+        kind, "holding", lambda self, z, values, *rest: holding(self, z, values * 1.001, *rest)
     )
     assert "Do not use the GPU" in cli(*words, status=1).stdout
 

@@ -110,8 +110,11 @@ def test_a_whole_tensor_reduction_sees_one_image(hook, batch, method):
 def test_a_planted_fault_in_widening_is_caught(monkeypatch):
     expected = run(autoencoder(middle=bounded), 4 * GREY, sigma=4)
     monkeypatch.setattr(mixing, "keeps_apart", lambda *_: True)
-    test = onnx_si.SelectiveTest(autoencoder(middle=bounded), threshold=0.7, sigma=4)
-    assert test.run(4 * GREY).pvalue == pytest.approx(expected.pvalue, abs=1e-9)
+    for probes in 32, 0:  # With none, pieces are verified in batches, which shows the fault.
+        test = onnx_si.SelectiveTest(
+            autoencoder(middle=bounded), threshold=0.7, sigma=4, probes=probes
+        )
+        assert test.run(4 * GREY).pvalue == pytest.approx(expected.pvalue, abs=1e-9)
     assert "plainer" in vars(test.setup(test.typical_layout()))
 
 

@@ -101,8 +101,8 @@ def recorded_calls():
     device.crossings(z, values, 0.0)
     device.merged(z, z + 0.5)
     device.contested(rng.standard_normal((3, 1, 2, 8)))
-    device.bow(values)
-    device.holding(z, values, z, Conditions(np.full(20, -1, np.int8), True), Slack(0.1, 2.0))
+    device.tents([*values, values[0]], np.ones((2, 4)), np.ones(2), True)
+    device.holding(z, values, z, Conditions(np.full(20, -1, np.int8), True), Slack(0.1, values[0]))
     device.interpolate(z, values, z)
     device.rectify(values, 0.0)
     device.patches(values, index)
@@ -115,7 +115,7 @@ def recorded_calls():
 def test_every_entry_point_refuses_a_short_array_and_an_index_outside():
     native, calls = recorded_calls()
     assert set(calls) == {n for n in dir(native) if n[0] != "_" and "32" not in n} - {"blocks"}
-    written = {"merged": 2, "interpolate": 3, "patches_float64": 2, "maxima_float64": 2, "bow": 0}
+    written = {"merged": 2, "interpolate": 3, "patches_float64": 2, "maxima_float64": 2, "tents": 6}
     for name, arguments in calls.items():
         short, at = list(arguments), written.get(name, 1)
         short[at] = short[at].ravel()[:-1]

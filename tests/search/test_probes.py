@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import onnx_si
-from onnx_si.search import truncation
+from onnx_si.search import survey, truncation
 from onnx_si.search.density import Density
 from onnx_si.search.probes import Prober
 from onnx_si.stats.intervals import IntervalSet
@@ -32,7 +32,7 @@ def test_probes_give_the_result_of_propagating_every_piece(vae, select):
         np.testing.assert_allclose(ours.intervals, theirs.intervals, atol=1e-9)
         assert (ours.pvalue_oc, theirs.probes) == (pytest.approx(theirs.pvalue_oc, abs=1e-6), 0)
         assert ours.verified_points == ours.pieces > 0
-    assert sum(ours.probes >= 32 for ours, _ in pairs) > 5
+    assert sum(ours.probes >= 4 for ours, _ in pairs) > 5
     assert sum(ours.pieces for ours, _ in pairs) < sum(theirs.pieces for _, theirs in pairs) / 3
 
 
@@ -75,7 +75,7 @@ def hiding(graph, x):
 @pytest.mark.parametrize("method", ["auto", "sampled"])
 @pytest.mark.parametrize("guarded", [True, False])
 def test_a_hidden_hole_breaks_the_level_only_without_the_probes(method, guarded, monkeypatch):
-    monkeypatch.setattr(truncation, "PIECE_COST", math.inf)  # So small a model would be propagated.
+    monkeypatch.setattr(truncation, "WORTH_PROBING", -1)  # So small a model would be propagated.
     if not guarded:
         monkeypatch.setattr(Prober, "failures", lambda *_: np.zeros(0))
     test = onnx_si.SelectiveTest(scoring(hiding), filter="none", method=method, alpha=0.2)
@@ -90,6 +90,45 @@ def test_a_hidden_hole_breaks_the_level_only_without_the_probes(method, guarded,
     else:
         with pytest.raises(AssertionError, match="at most"):
             assert_at_most(hits, len(results), bound)
+
+
+def test_all_probes_run_just_where_the_test_may_reject(vae):
+    test = onnx_si.SelectiveTest(vae, threshold=0.9, select="peak")
+    results = [r for r in map(test.run, images(40)) if r.probes and not r.fallback]
+    assert all(r.probes == (32 if r.pvalue <= 0.1 else 4) for r in results)
+    assert {r.probes for r in results} == {4, 32}
+
+
+@pytest.mark.parametrize("share", [0.03, 0.1, 0.25])
+def test_small_holes_keep_within_the_bounds_of_32_and_of_4_probes(share, monkeypatch):
+    """The holes hold a `share` of the mass, all where the p-value is large, which is the worst.
+
+    The bounds rest on how rarely the probes miss them. Each image has its own line, and so its own.
+    """
+    monkeypatch.setattr(truncation, "WORTH_PROBING", -1)
+    half = stats.norm.ppf(0.5 + share) / 2
+
+    def holed(graph, x):
+        dip = graph.op(
+            "Min", graph.op("Mul", tent(graph, x, half * 15**0.5 / 4, half * 15**0.5 / 8), 1e4), 1.0
+        )
+        return graph.op("Sub", 2.0, graph.op("Add", dip, dip))
+
+    whole = IntervalSet(((-100.0, 100.0),))
+    monkeypatch.setattr(survey.Survey, "chart", lambda *_: (whole, whole))
+    test, rng, count = (
+        onnx_si.SelectiveTest(scoring(holed), filter="none"),
+        np.random.default_rng(0),
+        200,
+    )
+    for statistic, probes in (2.5, 32), (-1.0, 4):
+        missed = 0
+        for rest in rng.standard_normal((count, 15)):
+            first = statistic * 15**0.5 / 4
+            result = test.run(np.append(first, rest - rest.mean() - first / 15))
+            missed += len(result.intervals) == 1
+        assert_at_most(missed, count, (1 - share) ** probes)
+        assert missed < count
 
 
 @pytest.mark.parametrize("options", [{}, {"search": "exhaustive"}, {"method": "sampled"}])
@@ -122,7 +161,7 @@ def test_an_open_end_stops_where_its_mass_cannot_matter():
 
 
 def test_trust_ends_where_a_later_point_sees_the_event_fail(monkeypatch):
-    """The event fails up to 43, where the three points of the first cell suggest 30."""
+    """The event fails up to 43, where the straight chord of its cell suggests 30."""
     monkeypatch.setattr(Density, "pieces", lambda _, stretch: 1000 * (stretch[1] - stretch[0]))
 
     def score(graph, x):

@@ -9,7 +9,7 @@ from onnx_si.api.analysis import select
 from onnx_si.api.simulation import square
 from onnx_si.graph import network
 from onnx_si.ops import RULES, Op
-from onnx_si.search import survey, tracks, truncation
+from onnx_si.search import cells, survey, tracks, truncation
 from onnx_si.search.probes import Prober
 from onnx_si.search.truncation import search_along
 from onnx_si.stats.intervals import IntervalSet
@@ -141,7 +141,8 @@ def test_a_second_survey_finds_what_the_first_dropped_without_propagating_all(
 
 
 def test_a_careless_survey_costs_no_validity(monkeypatch):
-    monkeypatch.setattr(survey, "SLACK", 0.0)
+    monkeypatch.setattr(cells, "_weights", lambda _: np.zeros((2, 4)))
+    monkeypatch.setattr(survey, "MANY_PIECES", np.inf)
     test, rng = onnx_si.SelectiveTest(autoencoder(), threshold=0.9), np.random.default_rng(0)
     results = [r for r in map(test.run, rng.standard_normal((700, 8, 8))) if r.status == "tested"]
     assert sum(result.fallback for result in results) > 10
@@ -165,7 +166,7 @@ def test_a_trusted_cell_shrinks_until_the_set_reaches_it(vae, anomalous, monkeyp
     ((low, high),) = expected = test.run(anomalous).intervals
     wide = IntervalSet(((low - (high - low) / 50, high + (high - low) / 50),))
     monkeypatch.setattr(survey.Survey, "chart", lambda *_: (wide, wide))
-    monkeypatch.setattr(truncation, "PIECE_COST", np.inf)
+    monkeypatch.setattr(truncation, "WORTH_PROBING", -1)
     monkeypatch.setattr(Prober, "failures", lambda *_: [])
     np.testing.assert_allclose(test.run(anomalous).intervals, expected, atol=1e-9)
 

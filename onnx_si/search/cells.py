@@ -1,0 +1,143 @@
+"""A cell of the survey, and what the scores at its ends and beside it tell of the event inside.
+
+Places are in standard errors from the null value.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from onnx_si.ops import Array
+from onnx_si.ops.conditions import Slack
+from onnx_si.search.event import NO_SLACK, Event
+from onnx_si.stats.intervals import IntervalSet
+
+# A slope is taken to a neighbour that is at least this share of the cell's width away. To a nearer
+# one it would show float32's noise and single kinks, and not the cell's own curve.
+NEAREST = 0.25
+
+
+class Cell(NamedTuple):
+    """`before` and `after` are the points outside that were known when it was made, nearest first.
+
+    Points that other cells add later do not count, so its fate cannot depend on a search's span.
+    """
+
+    low: float
+    high: float
+    before: tuple[float, ...]
+    after: tuple[float, ...]
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    @property
+    def points(self) -> tuple[float, float, float, float]:
+        """A neighbour, its ends, and a neighbour. An end stands in for a missing neighbour."""
+        least = NEAREST * self.width
+        return (
+            _beside(self.low, self.before, least),
+            self.low,
+            self.high,
+            _beside(self.high, self.after, least),
+        )
+
+    def split(self, cuts: list[float]) -> list["Cell"]:
+        ends = (self.low, *sorted(set(cuts)), self.high)
+        return [
+            Cell(ends[i], ends[i + 1], ends[:i][::-1] + self.before, ends[i + 2 :] + self.after)
+            for i in range(len(ends) - 1)
+        ]
+
+
+def _beside(end: float, outside: tuple[float, ...], least: float) -> float:
+    """The nearest point that is at `least` so far from `end`, or else the farthest."""
+    for at in outside:
+        if abs(at - end) >= least:
+            return at
+    return outside[-1] if outside else end
+
+
+class Point(NamedTuple):
+    """The flat `scores` at a place, and the event's `levels` there."""
+
+    scores: Array
+    levels: list[float]
+
+
+@dataclass(frozen=True)
+class Shares:
+    """A bend can be small by chance, so each counts as at least a share of the cell's largest: to
+    rule a stretch `out`, and to be `sure` that it is inside."""
+
+    out: float
+    sure: float
+
+
+class Judgement(NamedTuple):
+    """Where the event is `possible`, `certain`, and `likely` by the chords alone.
+
+    `bend` is the height of the largest tent.
+    """
+
+    possible: IntervalSet
+    certain: IntervalSet
+    likely: IntervalSet
+    bend: float
+
+
+def _weights(places: tuple[float, float, float, float]) -> np.ndarray:
+    """A row for each side: times the values at the four places, it gives the change of slope from
+    the cell to that neighbour, times the cell's width. A far neighbour counts for less."""
+    before, low, high, after = places
+    width = high - low
+    weights = [[0.0] * 4, [0.0] * 4]
+    if gap := low - before:
+        share = min(math.sqrt(2 * width / (width + gap)), 1.0)
+        weights[0] = [share * width / gap, -share * (1 + width / gap), share, 0.0]
+    if gap := after - high:
+        share = min(math.sqrt(2 * width / (width + gap)), 1.0)
+        weights[1] = [0.0, share, -share * (1 + width / gap), share * width / gap]
+    return np.array(weights)
+
+
+def judge(
+    event: Event,
+    places: tuple[float, float, float, float],
+    points: list[Point],
+    noise: float,
+    shares: Shares,
+) -> Judgement:
+    """`places` are a cell's `points`.
+
+    Each chord has a slack in the shape of a tent. That is float32's `noise` at the cell's ends, and
+    at its middle also the condition's change of slope times the width.
+    """
+    _, low, high, _ = places
+    z = np.array([low, (low + high) / 2, high])
+    weights = _weights(places)
+    rows = [point.scores for point in points]
+    conditions = event.conditions
+    possible = certain = likely = IntervalSet()
+    largest = 0.0
+    for levels in zip(*(point.levels for point in points)):
+        bends = weights.dot(levels)
+        of_level = max(map(abs, bends.tolist()))
+        if max(levels[1:3]) + noise + of_level < conditions.floor:
+            continue
+        values, tents, bend = event.score.device.tents(rows, weights, bends, conditions.absolute)
+        if not math.isfinite(bend):  # Only beyond the span. Within it, a pass raises an error.
+            return Judgement(IntervalSet(((low, high),)), IntervalSet(), IntervalSet(), math.inf)
+        largest = max(largest, bend)
+        level = np.array([levels[1], (levels[1] + levels[2]) / 2, levels[2]])
+        loose = event.at_level(z, values, level, Slack(noise, tents, shares.out * bend, of_level))
+        if loose:
+            strict = Slack(-noise, tents, shares.sure * bend, of_level)
+            possible |= loose
+            if by_chords := event.at_level(z, values, level, NO_SLACK):
+                likely |= by_chords
+                certain |= event.at_level(z, values, level, strict)
+    return Judgement(possible, certain, likely, largest)
