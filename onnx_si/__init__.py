@@ -1,8 +1,10 @@
 """Valid p-values for the anomalies that any VAE exported to ONNX finds."""
 
 from onnx_si.api.calibration import calibrate
+from onnx_si.api.detector import Detector, DetectorResult
 from onnx_si.api.evaluation import evaluate
 from onnx_si.api.examples import example
+from onnx_si.api.exporting import export
 from onnx_si.api.fitting import fit
 from onnx_si.api.inspection import inspect
 from onnx_si.api.result import Result
@@ -28,6 +30,8 @@ Finding = RegionResult
 __all__ = [
     "Anomaly",
     "Calibration",
+    "Detector",
+    "DetectorResult",
     "Evaluation",
     "Finding",
     "InputError",
@@ -46,6 +50,7 @@ __all__ = [
     "calibrate",
     "evaluate",
     "example",
+    "export",
     "fit",
     "inspect",
 ]

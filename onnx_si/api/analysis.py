@@ -15,12 +15,14 @@ from onnx_si.base.errors import InputError, VerificationError
 from onnx_si.base.notices import Notice
 from onnx_si.files.arrays import digest
 from onnx_si.files.images import Image
+from onnx_si.files.preparation import along_channels
 from onnx_si.inference.hypothesis import Observation
 from onnx_si.inference.preparing import better, wrong_preparation
 from onnx_si.inference.regions import Selection
 from onnx_si.records.options import Options
 from onnx_si.records.results import Deferred, Maps, RegionResult, ScanFinding, VerdictMaps
 from onnx_si.records.settings import Settings
+from onnx_si.scan.layers import WHOLE_ERROR
 from onnx_si.search.tracks import Progress
 from onnx_si.selection.selector import Detection
 from onnx_si.stats.contrasts import components
@@ -176,15 +178,20 @@ def _verdict_keys(image: Image, verdict: Verdict | None, options: Options) -> di
 
 def as_stored(finding: ScanFinding, image: Image, options: Options) -> ScanFinding:
     """A finding on the model's pixels and scale, on those of the array that was given."""
-    deviations = options.std or [1.0]
-    channel = finding.box[0][0]
-    unit = deviations[channel % len(deviations)] / image.scaling.scale
+    grid = image.values.shape
+    deviations = np.broadcast_to(along_channels(options.std or [1.0], grid), grid)
+    box = tuple(slice(first, last + 1) for first, last in finding.box)
+    unit = float(deviations[box].mean()) / image.scaling.scale
+    peak = image.frame.index(finding.peak)
+    names = image.names if finding.layer != WHOLE_ERROR else None
     low = high = None
     if finding.excess_low is not None and finding.excess_high is not None:
         low, high = sorted((unit * finding.excess_low, unit * finding.excess_high))
     return replace(
         finding,
-        peak=image.frame.index(finding.peak),
+        peak=peak,
+        column=names.columns[peak[-1]] if names and names.columns else None,
+        time=names.rows[peak[0]] if names and names.rows else None,
         box=image.frame.box(finding.box),
         size=image.frame.pixels(finding.size),
         excess=unit * finding.excess,
@@ -196,7 +203,13 @@ def as_stored(finding: ScanFinding, image: Image, options: Options) -> ScanFindi
 def _maps(image: Image, selection: Selection, verdict: Verdict | None, alpha: float) -> Maps:
     choice = selection.choice
     maps = Maps(
-        image.frame, image.values, selection.output, choice.score, choice.region, image.eligible
+        image.frame,
+        image.values,
+        selection.output,
+        choice.score,
+        choice.region,
+        image.eligible,
+        names=image.names,
     )
     if verdict is None:
         return maps
@@ -222,6 +235,8 @@ def _notices(
             image, detection.output, None if setup.large else advice, options
         )
     yield from setup.notices
+    if profile := setup.assumptions.profile:
+        yield from profile.of_spacing(image.spacing)
     yield from setup.diagnostics.of_scale(image, sha256)
     if options.search != "none":
         yield from setup.diagnostics.of_noise(image, detection.output, selection.others)
@@ -235,5 +250,5 @@ def _of_mask(setup: Setup, image: Image) -> Iterator[Notice]:
     if scan.own_masks:
         if image.mask is None:
             yield NO_OWN_MASK
-    elif image.mask and not image.eligible.all(where=True if scan.mask is None else scan.mask):
+    elif image.mask and not image.mask.values.all(where=True if scan.mask is None else scan.mask):
         yield FURTHER_MASK

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,11 @@ from onnx_si.api.normal_set import NormalSet
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.notices import Notice
 from onnx_si.base.words import counted, listed
-from onnx_si.inference.preparing import better
+from onnx_si.files.images import Image
+from onnx_si.files.listing import Entry
+from onnx_si.files.resizing import OPENCV
+from onnx_si.inference.preparing import CLEARLY, better, relative_error
+from onnx_si.stats import variety
 from onnx_si.stats.kinship import Kinship, kinship, memory
 
 # Fewer images give only a rough noise model.
@@ -27,6 +31,15 @@ TRIED = 4
 # independent images by too much for the bound on the false alarms.
 NOTABLE_COPIES = 0.05
 HARMFUL_COPIES = 0.15
+
+# So many patches show their phase.
+MOST_PATCHES = 500
+
+# Folders are compared if they have so many images, on so many values of each. More folders than
+# MOST_PRODUCTS are patients or parts.
+FEWEST_OF_A_PRODUCT = 10
+COMPARED_VALUES = 2**14
+MOST_PRODUCTS = 18
 
 NOT_NORMAL = re.compile(
     r"ground.?truth|mask|defect|(?<![a-z])(bad|ng|anomal|abnormal|broken)", re.I
@@ -46,13 +59,15 @@ class Review:
     suspected_groups: np.ndarray
 
 
-def review(test: SelectiveTest, images: NormalSet, split: Split) -> Review:
+def review(
+    test: SelectiveTest, images: NormalSet, split: Split, listing: Iterable[Entry]
+) -> Review:
     kin = kinship(images, split.kept)
     near_copies = _near_copies(kin, split)
     groups = len(np.unique(split.groups[split.kept]))
     long_memory = list(_of_memory(images, split))
     dependent = split.labelled or bool(long_memory) or near_copies > HARMFUL_COPIES * groups
-    advice = list(_of_preparation(test, images, split))
+    advice = [*_of_preparation(test, images, split), *_of_resizing(test, images, listing)]
     # Advice that names the options takes the place of the general one.
     of_each = [n for n in images.notices.summary() if not (advice and n.code == "wrong_scale")]
     notices = [*of_each, *advice, *_of_count(images, split), *long_memory]
@@ -60,7 +75,7 @@ def review(test: SelectiveTest, images: NormalSet, split: Split) -> Review:
         notices.append(_of_near_copies(near_copies, groups, split.labelled))
     if not split.labelled:
         notices += _of_missing_groups(images, kin)
-    notices += _of_files(images)
+    notices += [*_of_phase(images, split), *_of_products(images, split), *_of_files(images)]
     suspected = len(images) + np.arange(len(images))
     suspected[split.kept] = kin.families
     first_with_hash = {images.fingerprints[i]: suspected[i] for i in split.kept.tolist()}
@@ -116,13 +131,100 @@ def _of_preparation(test: SelectiveTest, images: NormalSet, split: Split) -> Ite
     """A notice if a usual preparation suits the model clearly better than the one given."""
     if test.options.score == "output" or len(images.scalings) > 1:
         return
-    step = -(-len(split.kept) // TRIED)
-    some = [dataclasses.replace(images.first, values=images[i]) for i in split.kept[::step]]
-    if advice := better(some, test.options, test.setup(images.first.layout).selector.output):
+    first = images.first
+    alike = [
+        i
+        for i in split.kept
+        if all(np.array_equal(v, images.inputs[i][n]) for n, v in first.inputs.items())
+    ]
+    some = [dataclasses.replace(first, values=images[i]) for i in _spread(alike, TRIED)]
+    reconstruct = test.setup(first.layout, first.inputs).selector.output
+    if some and (advice := better(some, test.options, reconstruct)):
         yield Notice(
             "better_preparation",
             "the model reconstructs these images clearly better with another preparation: "
             f"{advice}; run `onnx-si fit` again with that",
+        )
+
+
+def _spread(indices: list[int], count: int) -> list[int]:
+    """Up to `count` of them, evenly spread."""
+    return indices[:: max(-(-len(indices) // count), 1)]
+
+
+def _of_resizing(
+    test: SelectiveTest, images: NormalSet, listing: Iterable[Entry]
+) -> Iterator[Notice]:
+    """Any model reconstructs a smoother image better, so only OpenCV's rougher one is tried."""
+    options = test.options
+    if not options.resize or options.resize.startswith(OPENCV) or options.score == "output":
+        return
+    _, colon, size = options.resize.partition(":")
+    other = dataclasses.replace(options, resize=f"{OPENCV}{colon}{size}")
+    errors = []
+    for used in options, other:
+        preparation = dataclasses.replace(images.reader.preparation, options=used)
+        read = dataclasses.replace(images.reader, preparation=preparation).many(listing)
+        errors.append(
+            [
+                relative_error(x.values, test.setup(x.layout, x.inputs).selector.output(x.values))
+                for x in itertools.islice(read, TRIED)
+                if isinstance(x, Image)
+            ]
+        )
+    if (
+        errors[0]
+        and len(errors[0]) == len(errors[1])
+        and np.mean(errors[1]) < CLEARLY * np.mean(errors[0])
+    ):
+        yield Notice(
+            "better_preparation",
+            "the model reconstructs these images clearly better with another preparation: "
+            f"--resize {other.resize} fits; run `onnx-si fit` again with that",
+        )
+
+
+def _of_phase(images: NormalSet, split: Split) -> Iterator[Notice]:
+    if not images.origins[0].place or images.first.values.ndim != 2:
+        return
+    patches = np.array([images[i] for i in _spread(split.kept.tolist(), MOST_PATCHES)])
+    if variety.holds_one_phase(patches):
+        yield Notice(
+            "one_phase",
+            "the normal patches all start at one phase of a cycle: a recording that starts at "
+            "another will be flagged throughout; start each at the same phase, or fit with a "
+            "smaller --patches that does not divide the cycle",
+        )
+
+
+def _of_products(images: NormalSet, split: Split) -> Iterator[Notice]:
+    folders: dict[str, list[int]] = {}
+    for index in split.kept.tolist():
+        if file := images.origins[index].file:
+            folders.setdefault(str(file.parent), []).append(index)
+    large = {
+        name: members for name, members in folders.items() if len(members) >= FEWEST_OF_A_PRODUCT
+    }
+    if not 1 < len(large) <= MOST_PRODUCTS:
+        return
+    step = images.first.values.size // COMPARED_VALUES + 1
+    sets = {}
+    for name, members in large.items():
+        some = _spread(members, 3 * FEWEST_OF_A_PRODUCT)
+        values = np.array([images.visible(i).ravel()[::step] for i in some])
+        outputs = np.array(
+            [
+                np.broadcast_to(images.outputs[i], images.first.values.shape).ravel()[::step]
+                for i in some
+            ]
+        )
+        sets[name] = values, values - outputs
+    if pair := variety.differing(sets):
+        yield Notice(
+            "mixed_classes",
+            f"the normal images' folders seem to hold different products: {pair[0]} is unlike "
+            f"{pair[1]}, so the roughest sets the limit for all and less is found in the others; "
+            "fit a profile for each",
         )
 
 

@@ -1,19 +1,21 @@
 """Split the normal images into those that teach the scan and those that it ranks, and fit it."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.api.normal_set import NormalSet, overlapping_patches
+from onnx_si.api.normal_set import NormalSet, Value, overlapping_patches
 from onnx_si.files.groups import Groups, numbered
 from onnx_si.records.options import Options
 from onnx_si.scan import teaching
-from onnx_si.scan.baseline import Baseline
+from onnx_si.scan.baseline import Baseline, Samples
 from onnx_si.scan.layers import Layer, layers_for, usual_sizes
 from onnx_si.scan.scan import Scan
 from onnx_si.scan.standardisation import Standardisation
+from onnx_si.scan.units import Units
 from onnx_si.stats import conformal
 from onnx_si.stats.duplicates import Distinct, distinct
 
@@ -81,6 +83,25 @@ def usual_image(images: NormalSet, split: Split) -> np.ndarray | None:
     return np.where(counts > 0, visible_total / counts.clip(1), mean).astype(np.float32)
 
 
+def _units(images: NormalSet, split: Split) -> Units | None:
+    """For columns and sensors, and wherever some channels are only context."""
+    first = images.first
+    channels, *lengths = first.values.shape
+    if channels > 1 and len(lengths) == 1:
+        units = Units.of(np.array([images.visible(index) for index in split.teaching]))
+    elif first.context:
+        units = Units.unchanged(first.values.shape)
+    else:
+        return None
+    return units.only(~np.isin(np.arange(channels), first.context))
+
+
+def _in_units(
+    images: NormalSet, units: Units | None, work: Callable[[Samples], Value], indices: np.ndarray
+) -> Iterable[Value]:
+    return images(lambda samples: work(samples.in_units(units)), indices)
+
+
 def fitted_scan(
     options: Options,
     images: NormalSet,
@@ -99,7 +120,12 @@ def fitted_scan(
     if split.folds:
         layers = layers_for(grid, is_map, windows)
         boxes = [Layer("image", size) for size in sorted({1, *sizes})]
-        baseline, of_teaching = teaching.taught(layers, boxes, is_map, images, split.folds)
+        units = None if is_map else _units(images, split)
+        source = functools.partial(_in_units, images, units)
+        baseline, of_teaching = teaching.taught(layers, boxes, is_map, source, split.folds)
+        baseline = dataclasses.replace(baseline, units=units)
+        if usual is None and units:
+            usual = np.array([images[index] for index in split.teaching], np.float32).mean(axis=0)
         excesses = of_ranked(baseline, boxes).max(axis=1)
     else:
         layers = [Layer("residual", size) for size in sizes]

@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from onnx_si.api import fit_notices
+from onnx_si.api.fit_columns import with_columns_decided
 from onnx_si.api.fit_noise import FittedNoise, fitted_noise
 from onnx_si.api.fit_scan import Split, fitted_scan, usual_image
 from onnx_si.api.normal_set import FEWEST_IMAGES, NormalSet, naming
@@ -63,7 +64,7 @@ def fit(
     progress : callable, optional
         It is told the share of the work that is done.
     **options
-        As for `SelectiveTest`. The profile keeps those of the files and of the score.
+        As for `SelectiveTest`. The profile keeps those of the files and of the score, and `search`.
 
     Returns
     -------
@@ -80,29 +81,36 @@ def fit(
     if not 0 <= quantile <= 1 or not (shrinkage is None or 0 <= shrinkage <= 1):
         raise OptionError("--quantile and --shrinkage must be from 0 to 1")
     sizes = None if windows is None else window_sizes(windows, f"--windows {windows}")
+    remembered_search = options.pop("search", None)
+    if remembered_search not in (None, "none", "guided", "exhaustive"):
+        raise OptionError(
+            f"--search must be one of guided, exhaustive, none, not {remembered_search!r}"
+        )
     test = SelectiveTest.of(model, options, "none")
     if test.options.normalize:
         raise OptionError("every image's largest normalised score is 1; leave out --normalize")
     labels = None if groups is None else Groups(groups)
     tell = progress or (lambda _: None)
+    test, listing = with_columns_decided(test, test.reader.listing(normal))
     with NormalSet(test.threads) as images:
-        images.read(test.reader, normal, _between(tell, 0.0, 0.2))
+        images.read(test.reader, listing, labels is not None, _between(tell, 0.0, 0.2))
         _require_variety(images)
-        setup = test.setup(images.first.layout)
+        setup = test.setup(images.first.layout, images.first.inputs)
         with blas_threads(setup.network.device, 1):
             split = Split.of(images, labels)
             usual = usual_image(images, split)
             scores = _run_model(test, images, split, usual, _between(tell, 0.25, 0.6))
             scan, statistics = fitted_scan(test.options, images, split, sizes, usual)
             tell(0.8)
-            noise = fitted_noise(images, split, shrinkage, scan.mask)
-            review = fit_notices.review(test, images, split)
+            noise = fitted_noise(images, split, shrinkage, _tested_pixels(images, scan))
+            review = fit_notices.review(test, images, split, listing)
     normal_scores = NormalScores(np.array([*scores.values()]), numbered(split.groups[[*scores]]))
     threshold = _threshold(normal_scores, quantile, test.options.direction)
     deciding = scores if test.options.scan == "model" else statistics
     unusual = sorted(deciding, key=deciding.__getitem__, reverse=True)[:MOST_NAMED]
     ranked = normal_scores.groups if test.options.scan == "model" else scan.groups
     header = {name: test.settings[name] for name in REMEMBERED}
+    header["search"] = remembered_search
     header |= _about_images(images, split) | _about_fit(test, scan, noise)
     header |= {
         "threshold": threshold,
@@ -122,6 +130,7 @@ def fit(
         fingerprints=np.array(images.fingerprints, np.uint64),
         scores=normal_scores,
         suspected_groups=review.suspected_groups,
+        inputs=test.constants,
     )
     warn([*test.warnings, *setup.notices, *review.notices, *profile.too_few(test.options)])
     return profile
@@ -145,19 +154,19 @@ def _run_model(
     test: SelectiveTest, images: NormalSet, split: Split, usual: np.ndarray | None, tell: Tell
 ) -> dict[int, float]:
     """Keep the model's outputs, and return the largest score of each image that has one."""
-    selector = test.setup(images.first.layout).selector
 
     def run(index: int) -> tuple[float | None, list[Notice]]:
         image = dataclasses.replace(images.first, values=images[index])
         eligible = images.eligible(index)
         notices = []
         with naming(images.origins[index]):
+            selector = test.setup(image.layout, images.inputs[index]).selector
             detection = selector(image.values, eligible)
             output = detection.output
             if test.options.score != "output":
                 notices = list(wrong_preparation(image, output, None, test.options))
             if usual is not None:
-                shown = hiding.filled(image.values, eligible, usual)
+                shown = hiding.filled(image.values, images.masks[index], usual)
                 images.shown[index] = shown
                 output = selector.output(shown)
         images.outputs[index] = output
@@ -173,6 +182,13 @@ def _run_model(
     if not scores:
         raise InputError("the masks leave no pixel of any normal image")
     return scores
+
+
+def _tested_pixels(images: NormalSet, scan: Scan) -> np.ndarray | None:
+    """Those that the selective test may use in every image, if that is not all."""
+    if scan.mask is not None:
+        return images.eligible(0)
+    return images.first.eligible if images.first.context and not scan.own_masks else None
 
 
 def _threshold(normal: NormalScores, quantile: float, direction: str) -> float:
@@ -194,8 +210,12 @@ def _about_images(images: NormalSet, split: Split) -> dict[str, object]:
         "orientation": images.reader.preparation.orientation,
         "applied_scale": scaling.scale if scaling else None,
         "stored_type": scaling.kind if scaling else None,
+        "stored_shape": list(first.stored_shape) if len(images.stored_shapes) == 1 else None,
         "shape": list(first.layout.shape),
         "layout": first.layout.name,
+        "spacing": [f(images.spacings, 0).tolist() for f in (np.min, np.max)]
+        if images.spacings
+        else None,
     }
 
 
@@ -204,6 +224,7 @@ def _about_fit(test: SelectiveTest, scan: Scan, noise: FittedNoise) -> dict[str,
     return {
         "model_sha256": test.model.sha256,
         "decoder_sha256": test.model.decoder_sha256,
+        "columns_apart": test.takes_columns,
         "layers": [str(layer) for layer in scan.layers],
         "masks": "own" if scan.own_masks else masks,
         "own_weight": 1.0,

@@ -58,7 +58,7 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
         "opset": read.opset,
         "precision": read.precision,
         "inputs": {image.name: [image.batch, *image.dims] if image.batched else list(image.dims)},
-        "constant_inputs": list(test.inputs),
+        "constant_inputs": list(test.inputs.arrays),
         "outputs": {
             name: None if dims is None else list(dims) for name, dims in read.outputs.items()
         },

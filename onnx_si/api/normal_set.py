@@ -1,9 +1,10 @@
 """The normal images of a fit, which are read once and kept out of memory."""
 
 import contextlib
+import dataclasses
 import itertools
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self, TypeVar
 
@@ -11,12 +12,12 @@ import numpy as np
 
 from onnx_si.base import limits
 from onnx_si.base.errors import InputError, OnnxSiError
-from onnx_si.base.notices import NoticeCounts
+from onnx_si.base.notices import Notice, NoticeCounts
 from onnx_si.base.words import describe_shape, named
 from onnx_si.files.arrays import digest
 from onnx_si.files.groups import numbered
-from onnx_si.files.images import Image, Origin, Read, Reader, Unread
-from onnx_si.files.listing import Sources
+from onnx_si.files.images import Gap, Image, Origin, Read, Reader, Unread
+from onnx_si.files.listing import Entry, Sources
 from onnx_si.files.spool import Spool
 from onnx_si.files.unpacking import Scaling
 from onnx_si.profiles.profile import fingerprint
@@ -27,6 +28,14 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 FEWEST_IMAGES = 3
+
+# So many files are asked how many images they hold, before any is read whole.
+FILES_ASKED = 8
+
+GAPS = Notice("gaps", "it has a gap, so it is left out of the normal images")
+THINNED = Notice(
+    "overlapping", "the patches overlap, and are too many to hold: only some that do not are read"
+)
 
 # The scan takes about so many values at a time, which stay in the cache.
 AT_ONCE = 2**15
@@ -56,6 +65,18 @@ def overlapping_patches(origins: Sequence[Origin]) -> Repeats | None:
     return repeats
 
 
+def _expected_values(reader: Reader, listing: list[Entry]) -> float:
+    """Of a few files, each is asked. Of many, a few stand for all."""
+    asked = listing[:: -(-len(listing) // FILES_ASKED)]
+    counts = []
+    for entry in asked:
+        image = next(reader.alone().many([entry]))
+        counts.append(image.values.size / image.origin.share if isinstance(image, Image) else 0.0)
+    if len(asked) == len(listing):
+        return round(sum(counts))
+    return round(sum(counts) + min(counts) * (len(listing) - len(asked)))
+
+
 class NormalSet:
     """`rows` holds each image less the first, so that an offset costs no precision.
 
@@ -72,7 +93,11 @@ class NormalSet:
         self.origins: list[Origin] = []
         self.fingerprints: list[int] = []
         self.scalings: set[Scaling] = set()
-        self.notices, self.own_masks = NoticeCounts(), False
+        self.stored_shapes: set[tuple[int, ...]] = set()
+        self.inputs: list[Mapping[str, np.ndarray]] = []
+        self.spacings: list[list[float]] = []
+        self.notices = NoticeCounts()
+        self.own_masks = False
 
     def __enter__(self) -> Self:
         return self
@@ -88,24 +113,37 @@ class NormalSet:
     def __getitem__(self, index: int) -> np.ndarray:
         return self.first.values + self.rows[index]
 
-    def read(self, reader: Reader, sources: Sources, progress: Callable[[float], None]) -> None:
+    def read(
+        self, reader: Reader, sources: Sources, grouped: bool, progress: Callable[[float], None]
+    ) -> None:
         """Take in all images. `self.reader` is then the one that gave all the first one's form."""
         listing = reader.listing(sources)
         rest = iter(listing)
         if (first := next(rest, None)) is None:
             return
-        self.reader = reader = reader.like(first)
-        for image in reader.many(
-            listing if isinstance(listing, list) else itertools.chain([first], rest)
-        ):
-            self._add(image)
-            if len(self) == 1 and image.origin.share:  # Too many are refused before they are read.
-                files = len(listing) if isinstance(listing, list) else 1
-                expected = 1 / image.origin.share if files == 1 else files
-                limits.FIT_VALUES.check(
-                    round(expected) * self.first.values.size, "the normal images"
-                )
+        reader = reader.like(first)
+        if isinstance(listing, list):
+            reader = self._within_limit(reader, listing, grouped)
+        else:
+            listing = itertools.chain([first], rest)
+        self.reader = reader
+        for image in reader.many(listing):
+            if isinstance(image, Unread) and isinstance(image.error, Gap):
+                self.notices.add(image.name, [GAPS])
+            else:
+                self._add(image)
             progress(image.origin.share)
+
+    def _within_limit(self, reader: Reader, listing: list[Entry], grouped: bool) -> Reader:
+        """Too many are refused before they are read. Patches that would be dropped do not count."""
+        needed = _expected_values(reader, listing)
+        if needed > limits.FIT_VALUES.most and reader.preparation.options.patches and not grouped:
+            preparation = dataclasses.replace(reader.preparation, patches_apart=True)
+            reader = dataclasses.replace(reader, preparation=preparation)
+            needed = _expected_values(reader, listing)
+            self.notices.add(listing[0].name, [THINNED])
+        limits.FIT_VALUES.check(needed, "the normal images")
+        return reader
 
     def _add(self, image: Read) -> None:
         count = len(self)
@@ -128,11 +166,23 @@ class NormalSet:
             )
         self.origins.append(image.origin)
         self.fingerprints.append(fingerprint(digest(image.values)))
+        self.stored_shapes.add(image.stored_shape)
+        self.inputs.append(image.inputs)
+        if image.spacing:
+            self.spacings.append(image.spacing)
         self.scalings.add(image.scaling)
         self.notices.add(image.name, image.warnings)
 
     def eligible(self, index: int) -> np.ndarray:
-        return self.masks[index] if len(self.masks) else self.first.eligible
+        if not len(self.masks):
+            return self.first.eligible
+        eligible = self.masks[index].copy()
+        eligible[list(self.first.context)] = False
+        return eligible
+
+    def visible(self, index: int) -> np.ndarray:
+        """The image, with what its mask hides filled in."""
+        return self.shown[index] if len(self.masks) else self[index]
 
     def batches(self, indices: np.ndarray) -> list[np.ndarray]:
         step = max(AT_ONCE // self.first.values.size, 1)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from onnx_si.files.images import Image
 from onnx_si.records.results import ScanFinding
 from onnx_si.scan import findings, hiding
 from onnx_si.scan.findings import Part
+from onnx_si.scan.reading import Reading
 from onnx_si.scan.scan import Scanner
 from onnx_si.selection.selector import Detection
 from onnx_si.stats.conformal import Ranking
@@ -47,27 +49,78 @@ class Ranks:
 
 
 class Ranker:
-    """For one image, whose `detection` has been made."""
+    """For one image. Each step is made when it is first needed, so a p-value alone costs least."""
 
-    def __init__(self, setup: Setup, scan: Scanner, image: Image, detection: Detection) -> None:
+    def __init__(
+        self, setup: Setup, scan: Scanner, image: Image, detection: Detection | None
+    ) -> None:
         self.setup = setup
         self.options = setup.assumptions.options
         self.scan = scan
         self.image = image
         self.mask = image.mask.values if image.mask else None
         self.visible = hiding.both_masks(scan.mask, self.mask)
-        self.detection = detection
+        self._detection = detection
 
-    def ranks(self) -> Ranks:
+    @classmethod
+    def of(cls, setup: Setup, image: Image, detection: Detection | None = None) -> "Ranker | None":
+        """None if the profile cannot rank this image."""
+        scan = setup.assumptions.scan
+        if scan is None or (scan.own_masks and image.mask is None):
+            return None
+        return cls(setup, scan, image, detection)
+
+    @cached_property
+    def output(self) -> np.ndarray:
+        if self._detection:
+            return self._detection.output
+        return self.setup.selector.output(self.image.values)
+
+    @cached_property
+    def detection(self) -> Detection:
+        return self._detection or self.setup.selector(
+            self.image.values, self.image.eligible, self.output
+        )
+
+    @cached_property
+    def pvalue_model(self) -> float | None:
         ranking = self.setup.assumptions.model_ranking
-        score = None if ranking is None else self._score()
-        pvalue = None if ranking is None or score is None else ranking.pvalue(float(score.max()))
-        if self.options.scan == "all":
-            return Ranks(self._by_scan(), pvalue)
-        if ranking is None or score is None:
-            return Ranks()
-        return Ranks(self._by_score(score, ranking), pvalue)
+        if ranking is None or self._score is None:
+            return None
+        return ranking.pvalue(float(self._score.max()))
 
+    @property
+    def pvalue(self) -> float | None:
+        """The conformal one."""
+        if self.options.scan == "model":
+            return self.pvalue_model
+        ranking = self.scan.ranking(self.options.direction, self._reading)
+        with np.errstate(all="ignore"):
+            return ranking.pvalue(float(self._reading.statistic[0]))
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Only where there is a `pvalue`."""
+        with np.errstate(all="ignore"):
+            if self.options.scan == "all":
+                return self._by_scan()
+            ranking = self.setup.assumptions.model_ranking
+            assert ranking is not None and self._score is not None
+            return self._by_score(self._score, ranking)
+
+    @cached_property
+    def _read(self) -> Callable[[], Reading]:
+        """The model does not see what a mask hides."""
+        shown = self.scan.hidden(self.image.values, self.mask)
+        output = self.output if shown is self.image.values else self.setup.selector.output(shown)
+        return functools.partial(self.scan.read, shown, output, self.mask, self.options.direction)
+
+    @cached_property
+    def _reading(self) -> Reading:
+        with np.errstate(all="ignore"):  # What overflows is as anomalous as can be.
+            return self._read()
+
+    @cached_property
     def _score(self) -> np.ndarray | None:
         """The model's, and minus infinity where it is hidden. None if all of it is.
 
@@ -75,6 +128,8 @@ class Ranker:
         this image's mask hides is kept from the model.
         """
         score = self.detection.choice.score
+        if self.image.context:
+            score = np.where(mask_on(self.image.eligible, score.shape), score, -np.inf)
         if self.visible is None:
             return score
         if not self.visible.any():
@@ -100,14 +155,9 @@ class Ranker:
         )
 
     def _by_scan(self) -> Verdict:
-        """The model does not see what a mask hides."""
         options = self.options
-        shown = self.scan.hidden(self.image.values, self.mask)
-        output = self.detection.output
-        if shown is not self.image.values:
-            output = self.setup.selector.output(shown)
-        read = functools.partial(self.scan.read, shown, output, self.mask, options.direction)
-        reading = read()
+        read = self._read
+        reading = self._reading
         ranking = self.scan.ranking(options.direction, reading)
         visible = None if self.visible is None else mask_on(self.visible, reading.grid)
         parts = findings.parts_of_scan(reading, ranking, options.alpha, visible)
@@ -137,8 +187,7 @@ class Ranker:
 
 
 def rank(setup: Setup, image: Image, detection: Detection) -> Ranks:
-    scan = setup.assumptions.scan
-    if scan is None or (scan.own_masks and image.mask is None):
+    ranker = Ranker.of(setup, image, detection)
+    if ranker is None or ranker.pvalue is None:
         return Ranks()
-    with np.errstate(all="ignore"):  # What overflows is as anomalous as can be.
-        return Ranker(setup, scan, image, detection).ranks()
+    return Ranks(ranker.verdict, ranker.pvalue_model)

@@ -2,12 +2,15 @@
 
 import copy
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from onnx_si.api.analysis import analyse
+from onnx_si.api.conditions import Inputs
 from onnx_si.api.grouping import Grouping
 from onnx_si.api.result import Result
 from onnx_si.api.setup import Setup, Setups
@@ -19,15 +22,18 @@ from onnx_si.base.words import describe_shape
 from onnx_si.batches.batch import Batch, Workers
 from onnx_si.files.arrays import digest
 from onnx_si.files.columns import Columns
+from onnx_si.files.companions import Conditions
 from onnx_si.files.groups import Groups, blocks
 from onnx_si.files.images import Image, Origin, Read, Reader, Unread
 from onnx_si.files.listing import Entry, ImageSource, Sources
 from onnx_si.files.preparation import Preparation
+from onnx_si.files.statistics import names_a_file, read_statistics
 from onnx_si.graph.devices import NO_KERNELS, blas_threads, choose_device, cores
+from onnx_si.graph.head import Head
 from onnx_si.graph.load import ModelSource, name_of
 from onnx_si.graph.model import read_model
 from onnx_si.graph.network import Network, Threads, graph_for, is_large
-from onnx_si.inference.assumptions import Assumptions, NamedArray
+from onnx_si.inference.assumptions import Assumptions
 from onnx_si.inference.hypothesis import Contrast
 from onnx_si.ops import Device
 from onnx_si.profiles.profile import Profile
@@ -72,28 +78,99 @@ class SelectiveTest:
     @naming_options(Options)
     def __init__(self, model: ModelSource, **options: Any) -> None:
         self.profile = profile = Profile.of(options.get("profile"))
+        stated = {
+            n: read_statistics(options[n]) for n in ("mean", "std") if names_a_file(options.get(n))
+        }
+        options |= {name: statistics.values for name, statistics in stated.items()}
         self.options = used = Options.of(options, profile.options if profile else None)
-        rule_of(used), Contrast.parse(used.contrast)  # A wrong one is refused before any work.
-        self.inputs = {n: NamedArray.of(v, "the input") for n, v in (used.input or {}).items()}
-        constants = {name: value.values for name, value in self.inputs.items()}
+        rule_of(used)  # A wrong one is refused before any work.
+        Contrast.parse(used.contrast)
+        self.inputs = Inputs.of(used.input, profile)
         self.model = read_model(
-            model, used.decoder, used.latent, used.model_output, constants, used.score == "output"
+            model,
+            used.decoder,
+            used.latent,
+            used.model_output,
+            self.inputs.values,
+            used.score == "output",
+            Head(used.activation, used.output_channels, used.reconstructs),
         )
-        header = profile.header if profile else None
-        preparation = Preparation(
-            self.model.input.spec, used, header.get("orientation") if header else None
-        )
-        columns = Columns(used.id, used.ignore or (), header.get("columns") if header else None)
-        reader = Reader(preparation, columns, profile.scaling if profile else None)
-        self.reader = reader.with_companions(used.mask, used.reference)
+        self.takes_columns = self._takes_columns()
+        self.reader = self._reader(next((s.names for s in stated.values() if s.names), None))
         self.assumptions = Assumptions.of(used, profile)
         self.settings = self._settings()
-        self.warnings = [*self.model.warnings, *(profile.notices(self.settings) if profile else ())]
-        self.threads, self._setups = used.jobs or cores(), Setups()
+        self.warnings = [
+            *self.model.warnings,
+            *(profile.notices(self.settings, self.constants) if profile else ()),
+        ]
+        self.threads = used.jobs or cores()
+        self._setups = Setups()
         device = choose_device(used.device, 1)
-        warn([NO_KERNELS] * (type(device) is Device and used.search != "none"))
+        if type(device) is Device and used.search != "none":
+            warn([NO_KERNELS])
         self._device = device.name
         self.workers = Workers(self.threads if device.name == "cpu" else 1, used.scheduler)
+
+    @property
+    def constants(self) -> dict[str, np.ndarray]:
+        """The further inputs that are the same for every image."""
+        varying = self.inputs.varying(self.model.stacked)
+        return {name: values for name, values in self.inputs.values.items() if name not in varying}
+
+    @property
+    def may_take_columns(self) -> bool:
+        """Whether the normal images must tell if the last axis holds a table's columns."""
+        spec = self.model.input.spec
+        undecided = self.options.layout is None and not self.takes_columns
+        return undecided and spec.channel_axis is None and len(spec.dims) <= 2
+
+    def _takes_columns(self) -> bool:
+        """Whether the last axis holds columns, as far as the profile or the options say."""
+        spec = self.model.input.spec
+        options = self.options
+        if spec.channel_axis is not None or len(spec.dims) > 2:
+            return False
+        if self.profile:
+            return self.profile.header.get("columns_apart", False)
+        is_row = len(spec.dims) == 1
+        if is_row and (options.resize or options.tile or options.patches):
+            return False
+        if options.layout is None:
+            return bool(options.reconstructs) or len(options.output_channels or ()) > 1
+        # For a model of grey pictures, --layout says where a colour to pick or mix down lies.
+        picks_colour = options.channel is not None or options.color is not None
+        return options.layout == "channels-last" and not picks_colour
+
+    def with_columns(self) -> "SelectiveTest":
+        """A copy that takes the last axis as a table's columns, or a log's sensors."""
+        test = copy.copy(self)
+        test.takes_columns = True
+        test.reader = test._reader(self.reader.preparation.column_order)
+        return test
+
+    def _reader(self, column_order: tuple[str, ...] | None) -> Reader:
+        options = self.options
+        profile = self.profile
+        spec = self.model.input.spec
+        preparation = Preparation(
+            spec.with_columns() if self.takes_columns else spec,
+            options,
+            profile.header.get("orientation") if profile else None,
+            column_order,
+        )
+        columns = Columns(
+            options.id, options.ignore or (), profile.header.get("columns") if profile else None
+        )
+        conditions = tuple(
+            Conditions(
+                self.inputs.sources[name], name, self.model.given.constants[name].size, preparation
+            )
+            for name in self.inputs.varying(self.model.stacked)
+        )
+        reader = Reader(
+            preparation, columns, profile.scaling if profile else None, conditions=conditions
+        )
+        return reader.with_companions(options.mask, options.reference)
 
     @classmethod
     def of(
@@ -212,7 +289,8 @@ class SelectiveTest:
         self, image: Image, search: bool = True, progress: Progress | None = None
     ) -> Result:
         """Test an image that has been read."""
-        setup, search = self.setup(image.layout), search and self.options.search != "none"
+        setup = self.setup(image.layout, image.inputs)
+        search = search and self.options.search != "none"
         with blas_threads(setup.network.device, self.threads):
             result = analyse(setup, image, self.settings_of(image), search, progress)
         return (
@@ -242,14 +320,18 @@ class SelectiveTest:
             settings=self.settings,
         )
 
-    def setup(self, layout: Layout) -> Setup:
-        """The model and the assumptions, prepared for `layout`."""
-        return self._setups.get(layout, self._prepared)
+    def setup(self, layout: Layout, inputs: Mapping[str, np.ndarray] | None = None) -> Setup:
+        """The model and the assumptions, prepared for `layout` and an image's own `inputs`."""
+        key = layout, *map(digest, (inputs or {}).values())
+        return self._setups.get(key, lambda: self._prepared(layout, inputs or {}))
 
-    def _prepared(self, layout: Layout) -> Setup:
+    def _prepared(self, layout: Layout, inputs: Mapping[str, np.ndarray]) -> Setup:
         device, memory = choose_device(self._device, self.threads), self.options.memory
         budget = memory * 2**20 if memory else device.memory_budget()
-        model, tile = self.model, self.reader.preparation.tile(layout.grid)
+        shapes = {name: np.shape(values) for name, values in self.model.given.constants.items()}
+        shaped = {name: values.reshape(shapes[name]) for name, values in inputs.items()}
+        model = self.model.having(shaped) if inputs else self.model
+        tile = self.reader.preparation.tile(layout.grid)
         with blas_threads(device, self.threads):
             graph = graph_for(model, layout, tile, self.options.search != "none", self.threads)
             network = Network(
@@ -281,7 +363,8 @@ class SelectiveTest:
 
     def typical_layout(self, shape: tuple[int, ...] | None = None) -> Layout:
         """The layout of `shape`; without one, of the profile's images or the model's input."""
-        spec, hint = self.model.input.spec, self.options.layout
+        spec = self.reader.preparation.spec
+        hint = self.options.layout
         if shape is None and self.profile is not None:
             shape, hint = tuple(self.profile.header["shape"]), self.profile.header["layout"]
         if shape is None and None in spec.dims:
@@ -306,7 +389,8 @@ class SelectiveTest:
     @property
     def files(self) -> list[Path]:
         """Every file that the options name."""
-        options, companions = self.options, (self.reader.masks, self.reader.references)
+        options = self.options
+        companions = self.reader.companions
         named = [getattr(options, name) for name in ("profile", *self.assumptions.arrays)]
         named += (options.input or {}).values()
         entries = [Entry.of(source) for source in named if isinstance(source, str | os.PathLike)]
@@ -319,6 +403,8 @@ class SelectiveTest:
         """The run's settings, with those that are the image's own."""
         companions = {"mask_sha256": image.mask, "reference_sha256": image.reference}
         hashes = {name: given.sha256 for name, given in companions.items() if given}
+        if image.inputs:
+            hashes["own_inputs_sha256"] = digest(np.concatenate([*image.inputs.values()]))
         scaling, layout = image.scaling, image.frame.layout.name
         return self.settings.having(
             scale=scaling.scale, offset=scaling.offset, layout=layout, **hashes
@@ -333,9 +419,9 @@ class SelectiveTest:
             values["contrast"] = f"<function {getattr(options.contrast, '__name__', '')}>"
         if options.decoder is not None:
             values.update(decoder=name_of(options.decoder), decoder_sha256=model.decoder_sha256)
-        if self.inputs:
-            values["input"] = {name: given.name for name, given in self.inputs.items()}
-            values["input_sha256"] = {n: digest(given.values) for n, given in self.inputs.items()}
+        if self.inputs.arrays:
+            values["input"] = {name: given.name for name, given in self.inputs.arrays.items()}
+            values["input_sha256"] = {name: digest(array) for name, array in self.constants.items()}
         values.update(
             {given.kind: given.name for given in (reader.masks, reader.references) if given}
         )

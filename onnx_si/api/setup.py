@@ -4,7 +4,7 @@ import ctypes
 import os
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,8 +24,9 @@ from onnx_si.search.tracks import Plan
 from onnx_si.selection.selector import Selector
 from onnx_si.stats.noise import Noise
 
-# A model with dynamic axes stays prepared for this many image shapes.
-SHAPES_KEPT = 4
+# A model stays prepared for so many image shapes, or values of a further input.
+KEPT = 32
+LARGE_KEPT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +96,7 @@ class Setup:
         hint = f"; --method sampled needs about {passes // 2**20:,}" if model else ""
         needs = f"a search of this model needs about {least:,} MB{hint}"
         short = Notice("memory", f"--memory {options.memory} cannot be kept: {needs}")
-        return [*self.network.graph.warnings, *[short] * (options.memory < least)]
+        return self.network.graph.warnings + ([short] if options.memory < least else [])
 
 
 class Setups:
@@ -107,7 +108,7 @@ class Setups:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._made: dict[Layout, Setup | OnnxSiError] = {}
+        self._made: dict[Hashable, Setup | OnnxSiError] = {}
         _LIVING.add(self)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -118,16 +119,17 @@ class Setups:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._made))
         self._lock, self._made = threading.Lock(), {}
 
-    def get(self, layout: Layout, make: Callable[[Layout], Setup]) -> Setup:
+    def get(self, key: Hashable, make: Callable[[], Setup]) -> Setup:
         with self._lock:
-            if layout not in self._made:
-                if len(self._made) == SHAPES_KEPT:
+            if key not in self._made:
+                large = any(isinstance(made, Setup) and made.large for made in self._made.values())
+                if len(self._made) >= (LARGE_KEPT if large else KEPT):
                     del self._made[next(iter(self._made))]
                 try:
-                    self._made[layout] = make(layout)
+                    self._made[key] = make()
                 except OnnxSiError as error:
-                    self._made[layout] = error
-            found = self._made[layout]
+                    self._made[key] = error
+            found = self._made[key]
         if isinstance(found, OnnxSiError):
             raise found.with_traceback(None)
         return found

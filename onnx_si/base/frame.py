@@ -12,6 +12,14 @@ from onnx_si.base.layout import Layout, Shape
 
 
 @dataclass(frozen=True)
+class Names:
+    """What a sheet calls the `columns` of an array and, in a recording, its `rows`."""
+
+    columns: tuple[str, ...] | None
+    rows: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
 class Axis:
     """Its pixel i reaches from `start + step * i` to the next, along the array's spatial axis
     `source`. A pixel k of the array reaches from k to k + 1."""
@@ -66,11 +74,9 @@ class Frame:
         )
         return dataclasses.replace(self, axes=tuple(axes))
 
-    def cropped(
-        self, starts: Sequence[int], lengths: Sequence[int], patch: bool = False
-    ) -> "Frame":
+    def cropped(self, starts: Sequence[int], lengths: Sequence[int]) -> "Frame":
         axes = (Axis(a.source, a.at(s), a.step, n) for a, s, n in zip(self.axes, starts, lengths))
-        return dataclasses.replace(self, axes=tuple(axes), patch=patch)
+        return dataclasses.replace(self, axes=tuple(axes))
 
     def turned(self, order: Sequence[int], flips: Sequence[bool]) -> "Frame":
         axes = (self.axes[i] for i in order)

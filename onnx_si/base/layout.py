@@ -1,8 +1,10 @@
 """How an array's axes relate to a model's input.
 
-Inside the package an image is always (channels, *spatial), with no spatial axis of length 1.
+Inside the package an image is always (channels, *spatial), with no spatial axis of length 1. Only
+a table's row has one: its columns are its channels.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,7 +47,8 @@ def starts_along(length: int, side: int, stride: int) -> list[int]:
 def grid_of(shape: Shape, channel_axis: int | None) -> Shape:
     """The (channels, *spatial) of a squeezed shape."""
     spatial = list(shape)
-    return (1 if channel_axis is None else spatial.pop(channel_axis), *spatial)
+    channels = 1 if channel_axis is None else spatial.pop(channel_axis)
+    return (channels, *spatial) if spatial or channel_axis is None else (channels, 1)
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,9 @@ class Layout:
     def index(self, place: Sequence[int]) -> list[int]:
         """The index, in an array of this layout, of a `place` in (channels, *spatial)."""
         channel, *along = place
-        if self.channel_axis is not None:
+        if self.grid[1:] == (1,):
+            along = [channel]
+        elif self.channel_axis is not None:
             along.insert(self.channel_axis % len(place), channel)
         given = iter(along)
         return [0 if length == 1 else int(next(given)) for length in self.shape]
@@ -114,12 +119,20 @@ class ImageSpec:
 
     `known` says that the graph or the declared shape settles `channel_axis`; if not, it is the one
     short end, if any. `flat` says that the model takes a vector, which may come unflattened.
+    With `columns`, the one axis holds a table's columns.
     """
 
     dims: tuple[int | None, ...]
     channel_axis: int | None
     known: bool
     flat: bool
+    columns: bool = False
+
+    def with_columns(self) -> "ImageSpec":
+        """For a model with no channel axis, whose last axis is a table's columns or sensors."""
+        if len(self.dims) == 1:
+            return dataclasses.replace(self, columns=True)
+        return ImageSpec(self.dims, len(self.dims) - 1, True, False)
 
     @property
     def spatial(self) -> tuple[int | None, ...]:
@@ -159,6 +172,8 @@ class ImageSpec:
         axes = squeezed(shape)
         if not axes or 0 in axes or not self.fits(shape):
             raise self.mismatch(shape)
+        if self.columns and len(axes) == 1:
+            return Layout(shape, -1, -1)
         if self.flat or (not self.known and self._takes(axes)):
             axis = _unguided(axes, hint)
             return Layout(shape, axis, axis, _flat_ambiguity(axes, hint))

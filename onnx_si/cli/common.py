@@ -76,7 +76,9 @@ def show_json(value: Any) -> None:
 def named(*given: str | tuple[str, ...] | None) -> list[Entry]:
     """The files that these options name."""
     names = [name for each in given if each for name in ([each] if isinstance(each, str) else each)]
-    return list(entries([re.sub(r"(?<=\.[ct][sx][vt]):.*", "", name) for name in names]))
+    return list(
+        entries([re.sub(r"(\.(csv|tsv|txt|gz|xls[xm]|parquet)):.*", r"\1", name) for name in names])
+    )
 
 
 class Inputs:

@@ -14,6 +14,7 @@ from onnx_si.cli.parameters import FILE
 from onnx_si.cli.progress import progress_bar
 from onnx_si.files.atomic import replacing
 from onnx_si.files.groups import write_groups
+from onnx_si.records.options import SPECS
 from onnx_si.records.rates import Calibration, Evaluation
 from onnx_si.stats.families import FAMILIES
 from onnx_si.views import summaries
@@ -39,6 +40,11 @@ from onnx_si.views import summaries
 @click.option(
     "--save-groups", type=FILE, metavar="FILE", help="Write the groups that near copies suggest."
 )
+@click.option(
+    "--search",
+    type=click.Choice(SPECS["search"].kind),
+    help="The default for tests with this profile. `none` leaves out the selective p-value.",
+)
 @parameters.test_options("model", "files", "score", "work", without=["normalize", "scheduler"])
 @parameters.json_option
 def fit(
@@ -54,7 +60,9 @@ def fit(
     Use images that the VAE was not trained on. It reconstructs its training images too well, so
     that new normal images would look anomalous beside them.
     """
-    own = {name: options.pop(name) for name in ("quantile", "shrinkage", "groups", "windows")}
+    own = {
+        name: options.pop(name) for name in ("quantile", "shrinkage", "groups", "windows", "search")
+    }
     test = onnx_si.SelectiveTest(model, device="cpu", search="none", **options)
     images = list(test.reader.listing(normal))
     common.Inputs(test, images, common.named(own["groups"])).protect(output, save_groups)

@@ -10,7 +10,7 @@ from onnx_si.api.comparison import compare_devices
 from onnx_si.api.examples import example_files
 from onnx_si.api.inspection import op_table
 from onnx_si.base.errors import OptionError
-from onnx_si.cli import common, learning, parameters, testing
+from onnx_si.cli import common, exporting, learning, parameters, testing
 from onnx_si.files.atomic import replacing
 from onnx_si.views import summaries
 
@@ -24,7 +24,13 @@ def main() -> None:
     """Valid p-values for the anomalies that any VAE exported to ONNX finds."""
 
 
-for command in testing.command, learning.fit, learning.calibrate, learning.evaluate:
+for command in (
+    testing.command,
+    learning.fit,
+    learning.calibrate,
+    learning.evaluate,
+    exporting.command,
+):
     main.add_command(command)
 
 

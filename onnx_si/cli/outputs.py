@@ -90,7 +90,8 @@ class Worker:
             return None
         now = self.test.settings_of(image)
         if earlier.image_sha256 != digest(image.values) or any(
-            earlier.settings.sha256(name) != now.sha256(name) for name in ("mask", "reference")
+            earlier.settings.sha256(name) != now.sha256(name)
+            for name in ("mask", "reference", "own_inputs")
         ):
             return None
         try:
@@ -100,7 +101,7 @@ class Worker:
         if result.region_size != earlier.region_size:
             return None
         kept = {name: value for name, value in vars(earlier).items() if value is not None}
-        kept.update(group=None, pvalue_group=None)
+        kept.update(image=image.name, group=None, pvalue_group=None)
         if earlier.settings.release < (0, 4):
             # It said "not anomalous" with no verdict, and gave sizes on the model's scale.
             kept["anomalous"] = result.anomalous

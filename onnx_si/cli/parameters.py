@@ -21,8 +21,11 @@ groups_option = click.option(
     help="A label for each image, such as its patient; or `folder` or `file`, for the image's own.",
 )
 
-# These come first in a command's help, with the options that are the command's own.
-COMMON = ("profile", "scan", "threshold", "sigma", "mask", "scale", "alpha")
+# A command's help shows these, with the options that are the command's own; or all, if it has few.
+COMMON = ("profile", "scan", "threshold", "sigma", "select", "resize", "mask", "alpha", "search")
+FEW_OPTIONS = 16
+USUAL = "Common options"
+ALL_OPTIONS = "onnx_si.all_options"
 SECTIONS = {
     "Model and files": ("model", "files"),
     "Score": ("region", "score"),
@@ -32,21 +35,43 @@ SECTIONS = {
 }
 
 
+def _show_all(ctx: click.Context, _: click.Parameter, asked: bool) -> None:
+    if asked and not ctx.resilient_parsing:
+        ctx.meta[ALL_OPTIONS] = True
+        click.echo(ctx.get_help())
+        ctx.exit()
+
+
 class Command(click.Command):
-    """Shows its options in sections. Those named in `greedy` take all the words that follow."""
+    """Its help shows the common options, and `--help-all` the rest in sections.
+
+    Those named in `greedy` take all the words that follow.
+    """
 
     greedy: tuple[str, ...] = ()
 
+    def __init__(self, *arguments: Any, **named: Any) -> None:
+        super().__init__(*arguments, **named)
+        self.params.append(
+            click.Option(
+                ["--help-all"],
+                is_flag=True,
+                is_eager=True,
+                expose_value=False,
+                callback=_show_all,
+                help="Show every option.",
+            )
+        )
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[Any]] = {title: [] for title in ("Common options", *SECTIONS)}
+        sections: dict[str, list[Any]] = {title: [] for title in (USUAL, *SECTIONS)}
         place = {name: i for i, name in enumerate(COMMON)}
-        for parameter in sorted(self.get_params(ctx), key=lambda p: place.get(str(p.name), 99)):
-            spec = None if parameter.name in COMMON else SPECS.get(str(parameter.name))
-            titles = [title for title, groups in SECTIONS.items() if spec and spec.group in groups]
-            if record := parameter.get_help_record(ctx):
-                sections[titles[0] if titles else "Common options"].append(record)
+        options = [each for each in self.get_params(ctx) if isinstance(each, click.Option)]
+        for option in sorted(options, key=lambda each: place.get(str(each.name), len(place))):
+            if record := option.get_help_record(ctx):
+                sections[_section(str(option.name), len(options))].append(record)
         for title, records in sections.items():
-            if records:
+            if records and (title == USUAL or ctx.meta.get(ALL_OPTIONS)):
                 with formatter.section(title):
                     formatter.write_dl(records, col_max=26)
 
@@ -61,6 +86,12 @@ class Command(click.Command):
                 words.append(taking)
             words.append(word)
         return super().parse_args(ctx, words)
+
+
+def _section(name: str, among: int) -> str:
+    if name in COMMON or name not in SPECS or among <= FEW_OPTIONS:
+        return USUAL
+    return next(title for title, groups in SECTIONS.items() if SPECS[name].group in groups)
 
 
 def _pairs(ctx: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> Any:
@@ -81,6 +112,10 @@ def shape_option(command: Callable[..., Any]) -> Callable[..., Any]:
     return click.option("--shape", metavar="HxW", callback=parse, help=text)(command)
 
 
+def named_options(*names: str) -> Callable[..., Any]:
+    return test_options(without=SPECS.keys() - set(names))
+
+
 def test_options(*groups: str, without: Iterable[str] = ()) -> Callable[..., Any]:
     """Add the options of `groups`, or of all groups."""
 
@@ -97,7 +132,7 @@ def test_options(*groups: str, without: Iterable[str] = ()) -> Callable[..., Any
                 more = {"multiple": True, "callback": _pairs}
             elif spec.kind == "files":
                 more = SEVERAL
-            elif spec.kind == "numbers":
+            elif spec.kind in ("numbers", "channels"):
                 more["type"] = str
             elif spec.kind == "names":
                 more = {"multiple": True, "callback": lambda _, __, given: ",".join(given) or None}

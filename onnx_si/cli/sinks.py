@@ -1,16 +1,18 @@
 """Everywhere that the results of `onnx-si test` go."""
 
+import functools
 from collections import deque
 from collections.abc import Iterable
 
-from onnx_si.api.grouping import Grouping
+from onnx_si.api.grouping import Grouping, group_pvalue
 from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.notices import NoticeCounts
 from onnx_si.base.words import named
 from onnx_si.cli import common
 from onnx_si.cli.outputs import Job, Outcome, PerImage
+from onnx_si.files.arrays import digest
 from onnx_si.files.groups import blocks
-from onnx_si.files.images import Origin, Read
+from onnx_si.files.images import Image, Origin, Read
 from onnx_si.files.table import Table
 from onnx_si.records.results import Record
 from onnx_si.views import text
@@ -33,7 +35,10 @@ class Sinks:
         self.notices = NoticeCounts()
 
     def job(self, image: Read) -> Job:
-        return Job(image, self.table.finished(image.name) if self.table else None)
+        if self.table is None or not self.table.earlier:
+            return Job(image, None)
+        sha256 = digest(image.values) if isinstance(image, Image) else None
+        return Job(image, self.table.finished(image.name, sha256))
 
     def warn(self, notices: Iterable[str]) -> None:
         for notice in notices:
@@ -75,7 +80,9 @@ class Sinks:
         for files in self.files.values():
             files.finish()
         if self.table:
-            self.table.finish(grouping.pvalues if grouping else {})
+            self.table.finish(
+                functools.partial(group_pvalue, self.test.assumptions) if grouping else None
+            )
         if self.report:
             self.report.finish(summary, self.notices, grouping.notices if grouping else [])
         self.warn(self.notices.repeated())

@@ -25,6 +25,7 @@ from onnx_si.files import nifti, saving
 from onnx_si.files.images import Image, Read
 from onnx_si.files.listing import Entry
 from onnx_si.files.table import Table, read_records
+from onnx_si.records.results import Record
 from onnx_si.records.settings import Settings
 from onnx_si.views.report import Report
 
@@ -77,7 +78,10 @@ def command(
     """
     if resume and csv is None:
         raise OptionError("--resume needs the --csv table of the run to carry on")
-    earlier = _earlier_settings(Path(csv)) if resume and csv else None
+    first_row = _first_row(Path(csv)) if resume and csv else None
+    if first_row and first_row.group is not None and groups is None:
+        raise OptionError(f"{csv} was made with --groups; give that again, or write a new table")
+    earlier = first_row.settings if first_row else None
     if earlier and options["seed"] is None and options["randomize"]:
         options["seed"] = earlier.options.seed
     test = SelectiveTest(model, **options)
@@ -147,14 +151,14 @@ def _prepare(test: SelectiveTest, first: Read) -> None:
         return
     with progress_bar("Preparing the model"):
         if None not in test.model.input.spec.dims:
-            test.setup(first.layout)
+            test.setup(first.layout, first.inputs)
         if test.options.search != "none":
             with contextlib.suppress(OnnxSiError):  # The image's own result will tell.
                 _say_time(test, first)
 
 
 def _say_time(test: SelectiveTest, image: Image) -> None:
-    run = functools.partial(test.setup(image.layout).selector.output, image.values)
+    run = functools.partial(test.setup(image.layout, image.inputs).selector.output, image.values)
     if (seconds := SEARCH_PASSES * timeit(run, number=1)) > LONG_SEARCH:
         seconds = min(seconds, SEARCH_PASSES * timeit(run, number=1))  # The first pass warms up.
     if seconds > LONG_SEARCH:
@@ -165,8 +169,8 @@ def _say_time(test: SelectiveTest, image: Image) -> None:
         )
 
 
-def _earlier_settings(path: Path) -> Settings | None:
-    return next((row.settings for row in read_records(path)), None) if path.exists() else None
+def _first_row(path: Path) -> Record | None:
+    return next(read_records(path), None) if path.exists() else None
 
 
 def _check_same(earlier: Settings, test: SelectiveTest, csv: str | None) -> None:

@@ -1,4 +1,4 @@
-"""Masks and references: one for all the images, or one for each."""
+"""Masks, references and further inputs: one for all the images, or one for each."""
 
 import glob
 import os
@@ -47,6 +47,15 @@ class Opened:
     total: Callable[[], int | None]
 
 
+def is_collection(source: object) -> bool:
+    """Whether it is a folder or a pattern."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    return os.path.isdir(source) or (
+        glob.has_magic(os.fspath(source)) and not os.path.exists(source)
+    )
+
+
 class Companion(ABC):
     """A file or an array, which may be a stack; or folders and patterns, matched by name."""
 
@@ -56,9 +65,7 @@ class Companion(ABC):
         paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
         self.name = ", ".join(paths) or "<array>"
         self.stored: Stored | None = None
-        if len(paths) > 1 or any(
-            os.path.isdir(p) or (glob.has_magic(p) and not os.path.exists(p)) for p in paths
-        ):
+        if len(paths) > 1 or any(map(is_collection, paths)):
             self.entries = list(entries(paths, preparation.spec.volumes))
         else:
             self.entries = [Entry.of(paths[0] if paths else source)]
@@ -107,7 +114,7 @@ class Pairing:
             companion.stored or companion.read(entry),
             f"the {companion.kind} {entry.name}",
         )
-        stored = geometry.aligned(whole, self.images.stored, what)
+        stored = geometry.aligned(whole, self.images.stored, what, companion.stored is not None)
         stack = companion.unpacked(stored, self.images.stack, what)
         own = stack.several or companion.stored is None or stored.values.size < whole.values.size
         return stored, stack, own, what
@@ -182,3 +189,24 @@ class References(Companion):
         values = image.frame.layout.companion(given, what, per_channel=True)
         draft = self.preparation(Draft(values, image.frame, scaling, image.orientation))
         return formats.real_array(draft.values, what), digest(scaling(given))
+
+
+class Conditions(Companion):
+    """The values of the model's further input `name`, of which one image takes `size`."""
+
+    def __init__(self, source: ImageSource, name: str, size: int, preparation: Preparation) -> None:
+        self.input = name
+        self.size = size
+        super().__init__(source, f"input {name}", preparation)
+
+    def unpacked(self, stored: Stored, images: Stack, what: str) -> Stack:
+        if stored.values.size % self.size or not stored.values.size:
+            raise InputError(f"{what} does not hold {counted(self.size, 'value')} for each image")
+        rows = stored.values.reshape(-1, self.size) / stored.full_scale
+        return Stack(rows, len(rows) > 1, images.layout)
+
+    def prepared(
+        self, given: np.ndarray, stored: Stored, image: Draft, made: Frame, what: str
+    ) -> tuple[np.ndarray, str]:
+        values = formats.real_array(given, what)
+        return values, digest(values)

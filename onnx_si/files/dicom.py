@@ -63,9 +63,18 @@ def read_dicom(path: Path) -> list[Stored]:
         lossy = syntax in ALWAYS_LOSSY or data.get("LossyImageCompression") == "01"
         geometry = _geometry(data, frames)
         series = str(data.get("SeriesInstanceUID") or "") or None
+        pitch = data.get("PixelSpacing") or data.get("ImagerPixelSpacing")
+        spacing = tuple(map(float, pitch)) if pitch else None
     values = rescaled[0] if frames == 1 else np.stack(rescaled)
     return [
-        Stored(values, picture=True, warnings=(LOSSY,) * lossy, geometry=geometry, series=series)
+        Stored(
+            values,
+            picture=True,
+            warnings=(LOSSY,) if lossy else (),
+            geometry=geometry,
+            series=series,
+            spacing=spacing,
+        )
     ]
 
 

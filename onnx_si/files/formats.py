@@ -10,7 +10,7 @@ import numpy as np
 
 from onnx_si.base.errors import InputError, reported_as
 from onnx_si.base.words import counted
-from onnx_si.files import arrays, dicom, nifti, pictures, spreadsheets
+from onnx_si.files import arrays, dicom, nifti, pictures, recordings, spreadsheets, workbooks
 from onnx_si.files.columns import Columns
 from onnx_si.files.stored import Stored
 
@@ -19,25 +19,38 @@ SIGNATURES: list[tuple[int, tuple[bytes, ...], Format]] = [
     (0, (b"\x93NUMPY",), arrays.read_npy),
     (128, (b"DICM",), dicom.read_dicom),
     (0, (b"PK\x03\x04",), arrays.read_npz),
-    (0, (b"\x89PNG", b"\xff\xd8\xff", b"BM"), pictures.read_picture),
+    (0, (b"\x89PNG", b"\xff\xd8\xff", b"BM", b"GIF8"), pictures.read_picture),
+    (0, tuple(b"P%d" % kind for kind in range(1, 7)), pictures.read_picture),
+    (8, (b"WEBP",), pictures.read_picture),
+    (8, (b"WAVE",), recordings.read_wav),
+    (0, (b"\x89HDF",), recordings.read_hdf5),
     (0, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), pictures.read_tiff),
     (0, dicom.BARE_STARTS, dicom.read_dicom),
 ]
 SUFFIXES = (
     *(".npy", ".npz", ".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff"),
     *(".csv", ".tsv", *nifti.SINGLE, *nifti.HEADERS, ".dcm", ".dicom", ".ima"),
+    *(".webp", ".gif", ".jfif", ".jpe", ".pgm", ".ppm", ".pbm", ".pnm"),
 )
+
+# Beside images these are mostly labels or notes, so a folder gives them only if it has no other.
+DATA_SUFFIXES = (*workbooks.SUFFIXES, ".h5", ".hdf5", ".hdf", ".wav")
+
+# Pictures that are not read.
+OTHER_PICTURES = (".jp2", ".j2k", ".jxl", ".heic", ".heif", ".avif", ".exr", ".tga", ".dng", ".psd")
+
+MEMBER = re.compile(r"(.*\.(?:npz|h5|hdf5?|xls[xm])):(.+)", re.IGNORECASE)
 
 
 def split_member(name: str) -> tuple[Path, str | None]:
     """`scans.npz:images` as the file and the array's name."""
-    match = None if os.path.exists(name) else re.fullmatch(r"(.*\.npz):(.+)", name, re.IGNORECASE)
+    match = None if os.path.exists(name) else MEMBER.fullmatch(name)
     return (Path(match[1]), match[2]) if match else (Path(name), None)
 
 
 def stem(name: str) -> str:
     """A file's name without its folder and its extension. An index or an array's name stays."""
-    extension = r"\.((nii|hdr|img)\.gz|[a-z]+)(?=$|[\[:#])"
+    extension = r"\.((nii|hdr|img|csv|tsv|txt)\.gz|h5|hdf5|[a-z]+)(?=$|[\[:#])"
     return re.sub(extension, "", Path(name).name, flags=re.IGNORECASE)
 
 
@@ -45,7 +58,7 @@ def format_of(path: Path) -> Format | None:
     name = path.name.lower()
     if nifti.is_nifti(path):
         return nifti.read_nifti
-    if name.endswith((".csv", ".tsv", ".txt")):
+    if name.endswith((".csv", ".tsv", ".txt", *workbooks.SUFFIXES)):
         return spreadsheets.read_csv
     with path.open("rb") as stream:
         start = stream.read(132)
@@ -60,10 +73,16 @@ def read(name: str, columns: Columns | None = None) -> list[Stored]:
             raise ValueError("it is empty, or not a file")
         reader = format_of(path)
         if reader is None:
-            raise ValueError(f"it is damaged, or of none of the formats {' '.join(SUFFIXES)}")
+            known = " ".join(SUFFIXES + DATA_SUFFIXES)
+            raise ValueError(f"it is damaged, or of none of the formats {known}")
         if reader is spreadsheets.read_csv:
-            return spreadsheets.read_csv(path, columns)
-        found = reader(path) if member is None else arrays.read_npz(path, member)
+            return spreadsheets.read_csv(path, columns, member)
+        if member is None:
+            found = reader(path)
+        elif reader is recordings.read_hdf5:
+            found = recordings.read_hdf5(path, member)
+        else:
+            found = arrays.read_npz(path, member)
         if not found:
             raise ValueError("it holds no image")
     return found

@@ -39,6 +39,17 @@ def orientation(stored: Stored, axes: int, index: int) -> str | None:
     )
 
 
+def spacing(stored: Stored, axes: int) -> list[float] | None:
+    """The millimetres from one pixel to the next, along each spatial axis of a file's images."""
+    if (placed := stored.geometry) is None:
+        return list(stored.spacing) if stored.spacing and len(stored.spacing) == axes else None
+    long = [axis for axis, length in enumerate(placed.shape) if length > 1]
+    if len(long) < axes:
+        return None
+    directions = placed.affine[:3, long[:axes] if stored.slices_last else long[-axes:]]
+    return np.linalg.norm(directions, axis=0).tolist()
+
+
 def turning(own: str, wanted: str) -> tuple[list[int], list[bool]]:
     """The order of axes, and then the flips, that take one orientation to the other."""
     ours, theirs = (
@@ -53,15 +64,19 @@ def turning(own: str, wanted: str) -> tuple[list[int], list[bool]]:
     return order, [own[i] != letter for i, letter in zip(order, wanted)]
 
 
-def aligned(companion: Stored, image: Stored, what: str) -> Stored:
-    """A `companion` on the image's own axes, where both say how they lie in space."""
+def aligned(companion: Stored, image: Stored, what: str, shared: bool) -> Stored:
+    """A `companion` on the image's own axes, where both say how they lie in space.
+
+    One DICOM slice that is `shared` by all images serves at any height.
+    """
     own, target = companion.geometry, image.geometry
-    if own is None or target is None or (not companion.slices_last and own.shape[0] == 1):
+    if own is None or target is None:
         return companion
     values = companion.values.reshape(
         *own.shape, *companion.values.shape[3 if companion.slices_last else -1 :]
     )
-    parts = [_taken(values, own, plane, what) for plane in _planes(target)]
+    any_height = shared and not companion.slices_last and own.shape[0] == 1
+    parts = [_taken(values, own, plane, what, any_height) for plane in _planes(target)]
     if image.slices_last and not companion.slices_last:
         parts = [part[..., 0] for part in parts]
     picture = companion.picture and not image.slices_last
@@ -79,12 +94,16 @@ def _planes(placed: Geometry) -> list[Geometry]:
     )
 
 
-def _taken(values: np.ndarray, own: Geometry, target: Geometry, what: str) -> np.ndarray:
+def _taken(
+    values: np.ndarray, own: Geometry, target: Geometry, what: str, any_height: bool
+) -> np.ndarray:
     corners = np.array([(*c, 1) for c in itertools.product(*((0, n - 1) for n in target.shape))]).T
     for first, grid in enumerate([own] if own.even else _planes(own)):
         exact = (np.linalg.pinv(grid.affine) @ target.affine)[:3]
         if own.shape[2] == 1 < min(target.shape):
             exact[2] = 0  # One slice serves for every slice.
+        if any_height:
+            exact[0] = 0
         whole = np.round(np.nan_to_num(exact)).astype(np.int64)
         reached = whole @ corners
         if (

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from onnx_si.base import limits
 from onnx_si.base.errors import InputError, reported_as
+from onnx_si.base.notices import Notice, warn
 from onnx_si.base.words import counted, listed, spelling
 from onnx_si.files import arrays, formats, spreadsheets
 from onnx_si.files.atomic import replacing
@@ -25,6 +27,10 @@ HEADING = re.compile(
 LOOSE_HEADING = re.compile(
     r"group|patient|subject|participant|label|case|batch|lot|module|part|\bid\b|_id$", re.I
 )
+
+# These tell a column of the images' names.
+NAME_HEADING = re.compile(r"file|image|img|path|name|scan|sample|index|^id$", re.IGNORECASE)
+EXTENSION = re.compile(r"\.[a-z]\w{1,4}$", re.IGNORECASE)
 
 Table = list[list[str]]
 
@@ -60,7 +66,9 @@ class Groups:
         self.rows: Table = []
         self.column: str | None = None
         if self.name not in ("folder", "file"):
-            table = re.fullmatch(r"(.*\.(?:csv|tsv|txt)):(.+)", self.name, re.IGNORECASE)
+            table = re.fullmatch(
+                r"(.*\.(?:csv|tsv|txt|gz|xls[xm]|parquet)):(.+)", self.name, re.IGNORECASE
+            )
             if table and not os.path.exists(self.name):
                 source = self.name = table[1]
                 self.column = table[2]
@@ -91,6 +99,7 @@ class Groups:
         if len(rows[-1]) > 1:
             start = next(i for i, row in enumerate(rows) if len([*filter(None, row)]) > 1)
             column = self._label_column(rows[start], None)
+            self._refuse_other_names(rows[start], rows[start + 1 :], column, origins)
             labels = [row[column] for row in rows[start + 1 :]]
         else:
             labels = [row[0] for row in rows]
@@ -111,6 +120,30 @@ class Groups:
             f"{counted(len(origins), 'image')}; give one a line, in the images' order, under no "
             "header or the header `group`; or add a column of the images' names"
         )
+
+    def _refuse_other_names(
+        self, header: list[str], body: Table, label_column: int, origins: Sequence[Origin]
+    ) -> None:
+        """A sheet that names its images, but not these, is not taken in the order of its rows."""
+        have_names = any(o.id for o in origins) or len({origin.file for origin in origins}) > 1
+        for column, cells in enumerate(zip(*body)):
+            counts = any(list(cells) == [str(i + n) for i in range(len(cells))] for n in (0, 1))
+            named = NAME_HEADING.search(header[column]) or all(map(EXTENSION.search, cells))
+            numbers = all(map(spreadsheets.NUMBER.fullmatch, cells))
+            distinct = len(set(cells)) == len(cells) > 1
+            if column == label_column or (counts and not (named and have_names)):
+                continue
+            if (
+                (named or (distinct and not numbers))
+                if have_names
+                else (named and numbers and distinct)
+            ):
+                raise InputError(
+                    f"the groups {self.name} name none of the images: the column "
+                    f"{header[column]!r} has {cells[0]!r}, and the first image is "
+                    f"{origins[0].name}; correct the names, or delete that column to take the rows "
+                    "in order"
+                )
 
     def _by_name(self, origins: Sequence[Origin]) -> list[str]:
         """By the column that names the most images. It is empty if none names any."""
@@ -185,10 +218,33 @@ def _rows_of(keys: list[list[str]], cells: list[str]) -> list[list[int]]:
         for i, tail in enumerate(_tails(cell)[::2]):
             (shortened if i else exact).setdefault(tail, []).append(row)
     ranked = (sorted(own, key=lambda key: -key.count("/")) for own in keys)
-    return [
+    found = [
         next((exact[key] for key in own if key in exact), [])
         or next((shortened[key] for key in longest if key in shortened), [])
         for own, longest in zip(keys, ranked)
+    ]
+    return found if all(found) else _rows_loosely(keys, cells, found)
+
+
+def _loose(name: str) -> str:
+    """Without the extension, and the leading zeros that a spreadsheet drops."""
+    return re.sub(r"(?<!\d)0+(?=\d)", "", EXTENSION.sub("", name).removesuffix(".0"))
+
+
+def _rows_loosely(
+    keys: list[list[str]], cells: list[str], found: list[list[int]]
+) -> list[list[int]]:
+    """For images without a row, one that nearly names them, and no image of another name."""
+    taken = {row for rows in found for row in rows}
+    rows: dict[str, list[int]] = {}
+    for row, cell in enumerate(cells):
+        if _tails(cell) and row not in taken:
+            rows.setdefault(_loose(_tails(cell)[-2]), []).append(row)
+    names = [next((key for key in own if _loose(key) in rows), None) for own in keys]
+    rivals = Counter(_loose(name) for name in set(names) if name)
+    return [
+        known or (rows[_loose(name)] if name and rivals[_loose(name)] == 1 else [])
+        for known, name in zip(found, names)
     ]
 
 
@@ -201,11 +257,22 @@ def _rows(source: ImageSource) -> Table:
         elif formats.format_of(path) in (arrays.read_npy, arrays.read_npz):
             values = formats.read_array(path)
         else:
-            return _table(spreadsheets.text_lines(path))
+            lines, code_page = spreadsheets.text_lines(path)
+            if code_page:
+                warn([_of_code_page(path, code_page)])
+            return _table(lines)
     labels = np.atleast_1d(np.squeeze(values))
     if labels.ndim != 1 or not len(labels):
         raise ValueError("they are not a list of labels")
     return [[str(label)] for label in labels]
+
+
+def _of_code_page(path: Path, code_page: str) -> Notice:
+    return Notice(
+        "code_page",
+        f"the groups {path} are not in UTF-8: they are read in the code page {code_page}; if their "
+        "names look wrong, save them as CSV UTF-8",
+    )
 
 
 def _table(lines: list[str]) -> Table:

@@ -3,20 +3,28 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from onnx_si.base.errors import InputError, OnnxSiError
-from onnx_si.base.frame import Frame
+from onnx_si.base.frame import Frame, Names
 from onnx_si.base.layout import Layout
 from onnx_si.base.notices import Notice
-from onnx_si.base.words import slices
-from onnx_si.files import dicom, formats, geometry
+from onnx_si.base.words import listed, slices, spelling
+from onnx_si.files import dicom, formats, geometry, times
 from onnx_si.files.columns import Columns
-from onnx_si.files.companions import Masks, Matched, Opened, Pairing, References
+from onnx_si.files.companions import (
+    Companion,
+    Conditions,
+    Masks,
+    Matched,
+    Opened,
+    Pairing,
+    References,
+)
 from onnx_si.files.listing import Entry, ImageSource, Sources, entries
 from onnx_si.files.preparation import Draft, Preparation
 from onnx_si.files.stored import Stored
@@ -51,7 +59,9 @@ class Origin:
 class Image:
     """`values` is finite float64, as (channels, *spatial) of `layout`, and as the model gets it.
 
-    `truth` is where it is really anomalous.
+    `truth` is where it is really anomalous. `inputs` has its own values of the model's further
+    inputs. Its `context` channels are not reconstructed. An image from a sheet has `names`.
+    `spacing` is the millimetres between the model's pixels, and `stored_shape` the array's own.
     """
 
     origin: Origin
@@ -63,6 +73,12 @@ class Image:
     reference: Matched | None = None
     truth: Matched | None = None
     warnings: tuple[Notice, ...] = ()
+    inputs: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    context: tuple[int, ...] = ()
+    names: Names | None = None
+    is_picture: bool = False
+    stored_shape: tuple[int, ...] = ()
+    spacing: list[float] | None = None
 
     @property
     def name(self) -> str:
@@ -71,7 +87,15 @@ class Image:
     @functools.cached_property
     def eligible(self) -> np.ndarray:
         """The pixels that may be in a region."""
-        return self.mask.values if self.mask else np.ones(self.values.shape, bool)
+        eligible = self.mask.values if self.mask else np.ones(self.values.shape, bool)
+        if self.context:
+            eligible = eligible.copy()
+            eligible[list(self.context)] = False
+        return eligible
+
+
+class Gap(InputError):
+    """A row or a patch lacks a value. That costs only itself."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +125,11 @@ class Reader:
     masks: Masks | None = None
     references: References | None = None
     truths: Masks | None = None
+    conditions: tuple[Conditions, ...] = ()
+
+    @property
+    def companions(self) -> list[Companion | None]:
+        return [self.masks, self.references, self.truths, *self.conditions]
 
     def with_companions(
         self,
@@ -120,7 +149,7 @@ class Reader:
         )
 
     def alone(self) -> "Reader":
-        return dataclasses.replace(self, masks=None, references=None, truths=None)
+        return dataclasses.replace(self, masks=None, references=None, truths=None, conditions=())
 
     def like(self, first: Entry) -> "Reader":
         """A reader that brings every file to the order of columns and the orientation of
@@ -156,19 +185,33 @@ class Reader:
             Entry(""), stored, Stack(stored.values[None], False, layout), 0, lambda: None
         )
         draft = Draft(np.zeros(layout.grid), frame, self.fitted or UNSCALED, None)
-        mask, reference, _ = (pair and pair(opened)(0, draft, frame) for pair in self._pairings([]))
-        return Image(
-            Origin(""), draft.values, layout, frame, draft.scaling, mask or None, reference or None
+        mask, reference, *_ = (
+            pair and pair(opened)(0, draft, frame) for pair in self._pairings([])
         )
+        return Image(
+            Origin(""),
+            draft.values,
+            layout,
+            frame,
+            draft.scaling,
+            mask or None,
+            reference or None,
+            context=self._context(layout.grid[0]),
+        )
+
+    def _context(self, channels: int) -> tuple[int, ...]:
+        reconstructed = self.preparation.options.reconstructs or range(channels)
+        return tuple(channel for channel in range(channels) if channel not in reconstructed)
 
     def many(self, sources: Sources) -> Iterator[Read]:
         """Every image, in order."""
         found, position = self.listing(sources), 0
-        if any(each and each.stored is None for each in (self.masks, self.references, self.truths)):
+        if any(each and each.stored is None for each in self.companions):
             found = list(found)  # Matching by name takes all the names.
-        listed = found if isinstance(found, list) else []
-        pairings, length = self._pairings(listed), len(listed) or math.inf
-        total = functools.cache(lambda: sum(map(self.count, listed)) or None)
+        known = found if isinstance(found, list) else []
+        pairings = self._pairings(known)
+        length = len(known) or math.inf
+        total = functools.cache(lambda: sum(map(self.count, known)) or None)
         for done, entry in enumerate(found):
             try:
                 span = done / length, (done + 1) / length
@@ -188,11 +231,8 @@ class Reader:
         except OnnxSiError:
             return 1
 
-    def _pairings(self, listed: Iterable[Entry]) -> Pairings:
-        return [
-            each.among(listed) if each else None
-            for each in (self.masks, self.references, self.truths)
-        ]
+    def _pairings(self, known: Iterable[Entry]) -> Pairings:
+        return [each.among(known) if each else None for each in self.companions]
 
     def _stacks(self, entry: Entry) -> Iterator[tuple[str, Stored, Stack]]:
         for stored in self.preparation.chosen(entry.name, entry.read(self.columns)):
@@ -227,23 +267,77 @@ class Reader:
     ) -> Image:
         stored, stack, preparation = opened.stored, opened.stack, self.preparation
         layout, given = stack.layout, stack.values[index]
-        if given.dtype.kind == "f":
-            formats.require_finite(given, "the image")
+        names = self._names(stored, stack)
+        # A gap in a recording costs only the patches that hold it.
+        is_cut = bool(preparation.options.patches) and not preparation.resize
+        if given.dtype.kind == "f" and not is_cut:
+            _require_whole(given, names)
         scaling = preparation.scaling(stored, self.fitted)
         pointing = geometry.orientation(stored, len(layout.grid) - 1, index)
         made = preparation(
             draft := Draft(layout.standard(given), Frame.of(layout), scaling, pointing)
         )
-        formats.require_finite(made.values, "the image")
-        mask, reference, truth = matched = [
+        if not is_cut:
+            formats.require_finite(made.values, "the image")
+        mask, reference, truth, *inputs = matched = [
             pair(index, draft, made.frame) if pair else None for pair in paired
         ]
         notes = [*stored.warnings, *stack.warnings, *(n for m in matched if m for n in m.warnings)]
         notes += [layout.ambiguity] if layout.ambiguity else []
         values, layout = np.ascontiguousarray(made.values), preparation.layout(made.frame)
+        stored_shape = stack.layout.shape
+        if preparation.options.channel is not None:
+            stored_shape = stored.values.shape[stack.several :]
+        pitch = geometry.spacing(stored, len(made.frame.axes))
         return Image(
-            origin, values, layout, made.frame, scaling, mask, reference, truth, tuple(notes)
+            origin,
+            values,
+            layout,
+            made.frame,
+            scaling,
+            mask,
+            reference,
+            truth,
+            tuple(notes),
+            inputs={kind.input: own.values for kind, own in zip(self.conditions, inputs) if own},
+            context=self._context(len(values)),
+            names=names,
+            stored_shape=stored_shape,
+            is_picture=stored.picture or stored.slices_last,
+            spacing=pitch and [pitch[axis.source] * abs(axis.step) for axis in made.frame.axes],
         )
+
+    def _names(self, stored: Stored, stack: Stack) -> Names | None:
+        if not stored.table:
+            return None
+        stated = self.preparation.column_order
+        if stated and stored.columns:
+            ours, theirs = (list(map(spelling, each)) for each in (stored.columns, stated))
+            if ours != theirs and set(ours) & set(theirs):
+                raise InputError(
+                    f"its columns are {listed(stored.columns)}, and those of --mean or --std "
+                    f"{listed(stated)}; give them in one order"
+                )
+        return Names(
+            stored.columns, None if stack.several or len(stored.values) == 1 else stored.ids
+        )
+
+
+def _require_whole(values: np.ndarray, names: Names | None) -> None:
+    """Of an image as it is stored."""
+    if names is None or not np.isnan(values).any():
+        return formats.require_finite(values, "the image")
+    raise Gap(f"it has a gap: no value {_where(np.argwhere(np.isnan(values))[0].tolist(), names)}")
+
+
+def _where(index: list[int], names: Names | None) -> str:
+    """A place in an array as it is stored, in words."""
+    words = f"at {index}"
+    if names and names.columns:
+        words += f", in the column {names.columns[index[-1]]!r}"
+    if names and names.rows:
+        words += f", in the row {names.rows[index[0]]!r}"
+    return words
 
 
 def _part(span: Span, index: int, count: int) -> Span:
@@ -268,21 +362,54 @@ def _origins(label: str, opened: Opened) -> Iterator[Origin]:
         )
 
 
-def _patches(image: Image, preparation: Preparation, span: Span) -> Iterator[Image]:
+def _patches(image: Image, preparation: Preparation, span: Span) -> Iterator[Read]:
     """Without `--patches`, the image itself."""
-    parts, name, given = preparation.patches(image.frame), image.name, image.frame.layout.shape
+    rows = image.names.rows if image.names else None
+    is_cut = preparation.options.patches and not preparation.resize
+    jumps = times.jumps(rows) if rows and is_cut else []
+    parts = preparation.patches(image.frame, jumps)
+    if rows and jumps:
+        image = dataclasses.replace(image, warnings=(*image.warnings, _of_jumps(rows, jumps)))
     for done, (at, frame) in enumerate(parts):
         origin = dataclasses.replace(image.origin, share=_part(span, done, len(parts))[1])
-        if not (place := frame.place):
+        if frame.place:
+            yield _patch(image, origin, at, frame, preparation)
+        else:
             yield dataclasses.replace(image, origin=origin)
-            continue
-        shown = slices([ends for ends, length in zip(place, given) if length > 1])
-        origin = dataclasses.replace(origin, name=name + shown, whole=name, place=place)
-        mask, reference, truth = (
-            m and dataclasses.replace(m, values=m.values[at], own=True)
-            for m in (image.mask, image.reference, image.truth)
-        )
-        values, layout = np.ascontiguousarray(image.values[at]), preparation.layout(frame)
-        yield Image(
-            origin, values, layout, frame, image.scaling, mask, reference, truth, image.warnings
-        )
+
+
+def _patch(
+    whole: Image, origin: Origin, at: tuple[slice, ...], frame: Frame, preparation: Preparation
+) -> Read:
+    place = frame.place or []
+    shown = slices([ends for ends, length in zip(place, frame.layout.shape) if length > 1])
+    origin = dataclasses.replace(origin, name=whole.name + shown, whole=whole.name, place=place)
+    values = np.ascontiguousarray(whole.values[at])
+    if not np.isfinite(values).all():
+        first = frame.index(np.argwhere(~np.isfinite(values))[0].tolist())
+        return Unread(origin, Gap(f"it has a gap: no value {_where(first, whole.names)}"))
+    mask, reference, truth = (
+        each and dataclasses.replace(each, values=each.values[at], own=True)
+        for each in (whole.mask, whole.reference, whole.truth)
+    )
+    return dataclasses.replace(
+        whole,
+        origin=origin,
+        values=values,
+        layout=preparation.layout(frame),
+        frame=frame,
+        stored_shape=tuple(last + 1 - first for first, last in place),
+        mask=mask,
+        reference=reference,
+        truth=truth,
+    )
+
+
+def _of_jumps(rows: tuple[str, ...], jumps: list[int]) -> Notice:
+    first = jumps[0]
+    more = f", and in {len(jumps) - 1:,} more places" if len(jumps) > 1 else ""
+    return Notice(
+        "time_jump",
+        f"a recording's times jump: from {rows[first - 1]} to {rows[first]}{more}; no patch spans "
+        "a jump, and a stretch that is shorter than a patch is left out",
+    )

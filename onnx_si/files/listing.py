@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from onnx_si.base.errors import InputError, OnnxSiError, reported_as
+from onnx_si.base.notices import Notice, warn
+from onnx_si.base.words import listed as listed_words
 from onnx_si.files import dicom, formats, nifti
 from onnx_si.files.columns import Columns
 from onnx_si.files.stored import Stored
@@ -55,6 +57,8 @@ class Entry:
         )
 
     def read(self, columns: Columns | None = None) -> list[Stored]:
+        if isinstance(self.array, Stored):
+            return [self.array]
         if self.array is not None:
             return [Stored(formats.as_numbers(self.array, self.name))]
         if self.series:
@@ -97,22 +101,37 @@ def listed(name: str) -> list[Entry]:
     if not os.path.isdir(name):
         found = [] if os.path.exists(name) else _images(name)
         return [*map(Entry, found or [name])]
-    found = _images(os.path.join(glob.escape(name), "*")) or _images(
-        os.path.join(glob.escape(name), "**", "*")
-    )
-    return [Entry(file, folder=Path(file).parent.relative_to(name)) for file in found] or [
-        Entry(name)
-    ]
+    patterns = [os.path.join(glob.escape(name), *below) for below in (["*"], ["**", "*"])]
+    found = _images(patterns[0], with_data=False) or _images(patterns[1])
+    below = [Entry(file, folder=Path(file).parent.relative_to(name)) for file in found]
+    return below or [Entry(name)]
 
 
-def _images(pattern: str) -> list[str]:
+def _images(pattern: str, with_data: bool = True) -> list[str]:
     """Each once, though links may lead to it by several paths."""
-    found = filter(_is_image, glob.glob(pattern, recursive=True))
+    names = glob.glob(pattern, recursive=True)
+    data = [n for n in names if n.lower().endswith(formats.DATA_SUFFIXES) and os.path.isfile(n)]
+    data = [name for name in data if not Path(name).name.startswith("~$")]  # Excel's lock files.
+    skipped = [name for name in names if name.lower().endswith(formats.OTHER_PICTURES)]
+    if found := list(filter(_is_image, names)):
+        skipped += data
+    elif with_data:
+        found = data
+    if found and skipped:
+        warn([_of_skipped(sorted(skipped))])
     by_folder = {
         (os.path.realpath(Path(file).parent), Path(file).name): file
         for file in sorted(found, key=len, reverse=True)
     }
     return sorted(by_folder.values(), key=_natural)
+
+
+def _of_skipped(names: list[str]) -> Notice:
+    return Notice(
+        "files_skipped",
+        f"some files beside the images are left out: {listed_words(names)}; name a table or a "
+        "recording itself to test it, and convert a picture to PNG or TIFF",
+    )
 
 
 def _is_image(name: str) -> bool:

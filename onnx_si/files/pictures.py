@@ -1,4 +1,4 @@
-"""PNG, JPEG, BMP and TIFF."""
+"""PNG, JPEG, BMP, WebP, GIF, PGM and its kin, and TIFF."""
 
 import logging
 import math
@@ -9,9 +9,13 @@ from typing import Any
 import numpy as np
 
 from onnx_si.base import limits
+from onnx_si.base.notices import Notice
 from onnx_si.files.stored import LOSSY, Stored
 
 ORIENTATION = 274  # The tag in both EXIF and TIFF.
+
+# WebP has no grey, and its lossy form tints that by up to so many levels.
+GREY_TINT = 2
 
 # TIFF's codes for JPEG, of which 7 also has a lossless mode that a page's stream names.
 JPEG_IN_TIFF = (6, 7, 33007, 34892)
@@ -22,15 +26,16 @@ def read_picture(path: Path) -> list[Stored]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of odd metadata, and of a size that our limit covers.
-        with Image.open(path, formats=["PNG", "JPEG", "BMP"]) as picture:
+        with Image.open(path, formats=["PNG", "JPEG", "BMP", "WEBP", "GIF", "PPM"]) as picture:
             limits.IMAGE_ELEMENTS.check(
                 picture.width * picture.height * len(picture.getbands()), str(path)
             )
             if picture.format == "PNG":
                 with Image.open(path) as again:
                     again.verify()  # Decoding alone skips the checksums of the pixel data.
-                if getattr(picture, "n_frames", 1) > 1:
-                    raise ValueError("it is animated; save its frames as files or as a TIFF")
+            if picture.format in ("PNG", "GIF", "WEBP") and getattr(picture, "n_frames", 1) > 1:
+                raise ValueError("it is animated; save its frames as files or as a TIFF")
+            notes = (LOSSY,) if _has_lost(picture.format, path) else ()
             if (
                 picture.format == "PNG"
                 and ";16" in str(picture.tile[0].args)
@@ -38,15 +43,33 @@ def read_picture(path: Path) -> list[Stored]:
             ):
                 import imagecodecs  # Pillow would keep only 8 of these 16 bits.
 
-                values = imagecodecs.png_decode(path.read_bytes())
-            else:
-                modes = {"P": "RGBA" if picture.has_transparency_data else "RGB", "CMYK": "RGB"}
-                values = np.asarray(picture.convert(modes.get(picture.mode, picture.mode)))
-            values = values.reshape(picture.height, picture.width, -1)
-            turn = picture.getexif().get(ORIENTATION, 1)
-            notes = () if picture.format in ("PNG", "BMP") else (LOSSY,)
-    alpha = values.shape[-1] in (2, 4)
-    return [Stored(_upright(values, turn), "", True, alpha, _full_scale(values), warnings=notes)]
+                return [_stored(picture, imagecodecs.png_decode(path.read_bytes()), notes)]
+            return [of_pillow(picture, notes)]
+
+
+def of_pillow(picture: Any, notes: tuple[Notice, ...] = ()) -> Stored:
+    palette = "RGBA" if picture.has_transparency_data else "RGB"
+    modes = {"P": palette, "PA": "RGBA"} | dict.fromkeys(("CMYK", "YCbCr", "HSV"), "RGB")
+    values = np.asarray(picture.convert(modes.get(picture.mode, picture.mode)))
+    if picture.format == "PPM" and picture.mode == "I":  # Pillow scales it to 16 bits.
+        values = values.astype(np.uint16)
+    if picture.format == "WEBP" and notes and np.ptp(values[..., :3], axis=-1).max() <= GREY_TINT:
+        values = values[..., [1, 1, 1, 3][: values.shape[-1]]]
+    return _stored(picture, values, notes)
+
+
+def _stored(picture: Any, values: np.ndarray, notes: tuple[Notice, ...]) -> Stored:
+    values = values.reshape(picture.height, picture.width, -1)
+    upright = _upright(values, picture.getexif().get(ORIENTATION, 1))
+    return Stored(
+        upright, "", True, values.shape[-1] in (2, 4), _full_scale(values), warnings=notes
+    )
+
+
+def _has_lost(kind: str | None, path: Path) -> bool:
+    if kind == "WEBP":
+        return b"VP8 " in path.read_bytes()[:4096]  # The lossless chunk is VP8L.
+    return kind in ("JPEG", "MPO")
 
 
 def read_tiff(path: Path) -> list[Stored]:
@@ -58,16 +81,21 @@ def read_tiff(path: Path) -> list[Stored]:
     logger.addFilter(damage.append)  # type: ignore[arg-type]
     try:
         with tifffile.TiffFile(path, _multifile=False) as tiff:
-            limits.DECOMPRESSED_BYTES.check(sum(s.nbytes for s in tiff.series), str(path))
-            several = len(tiff.series) > 1
-            found = [
-                _series(s, path, f"#{i}" if several else "") for i, s in enumerate(tiff.series)
-            ]
+            full = {i: s for i, s in enumerate(tiff.series) if not _is_preview(s)}
+            full = full or dict(enumerate(tiff.series))
+            limits.DECOMPRESSED_BYTES.check(sum(s.nbytes for s in full.values()), str(path))
+            found = [_series(s, path, f"#{i}" if len(full) > 1 else "") for i, s in full.items()]
     finally:
         logger.removeFilter(damage.append)  # type: ignore[arg-type]
     if errors := [record for record in damage if record.levelno >= logging.ERROR]:
         raise ValueError(errors[0].getMessage())
     return found
+
+
+def _is_preview(series: Any) -> bool:
+    """A thumbnail, a transparency mask, or a slide scanner's picture of the label."""
+    named = str(series.name).lower() in ("thumbnail", "label", "macro")
+    return bool(series.keyframe.is_reduced or series.keyframe.is_mask or named)
 
 
 def _series(series: Any, path: Path, label: str) -> Stored:

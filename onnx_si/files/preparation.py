@@ -1,8 +1,9 @@
 """From an image as it is stored to the image that the model gets, step by step."""
 
+import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +11,9 @@ import numpy as np
 
 from onnx_si.base.errors import InputError, OptionError
 from onnx_si.base.frame import Frame
-from onnx_si.base.layout import MOST_CHANNELS, ImageSpec, Layout, Shape, starts_along
+from onnx_si.base.layout import MOST_CHANNELS, ImageSpec, Layout, Shape
 from onnx_si.base.words import counted, describe_shape
-from onnx_si.files import formats, geometry
+from onnx_si.files import formats, geometry, patches
 from onnx_si.files.resizing import Resize
 from onnx_si.files.stored import Stored
 from onnx_si.files.unpacking import Scaling, Stack, Unpacker
@@ -34,11 +35,17 @@ class Draft:
 
 @dataclass(frozen=True)
 class Preparation:
-    """For a model that takes `spec`. `orientation` is that of the normal images, if it is known."""
+    """For a model that takes `spec`. `orientation` is that of the normal images, if it is known.
+
+    `column_order` names the columns that --mean and --std are for, if their file does. With
+    `patches_apart`, only patches that do not overlap are cut.
+    """
 
     spec: ImageSpec
     options: Options
     orientation: str | None = None
+    column_order: tuple[str, ...] | None = None
+    patches_apart: bool = False
 
     def __post_init__(self) -> None:
         options, count, size = (
@@ -65,10 +72,11 @@ class Preparation:
             }
         )
         for name, given in ("mean", options.mean), ("std", options.std):
-            if given and count and not self.spec.flat and len(given) not in (1, count):
+            counts = 1, count, self.spec.dims[-1] if count == 1 else count
+            if given and None not in counts and not self.spec.flat and len(given) not in counts:
                 raise OptionError(
                     f"--{name} has {len(given)} values, and the model takes "
-                    f"{counted(count, 'channel')}"
+                    f"{counted(count or 1, 'channel')}"
                 )
 
     @cached_property
@@ -78,6 +86,8 @@ class Preparation:
     @property
     def channels(self) -> int | None:
         """The model's."""
+        if self.spec.columns:
+            return None
         return 1 if self.spec.channel_axis is None else self.spec.dims[self.spec.channel_axis]
 
     @property
@@ -124,7 +134,10 @@ class Preparation:
         specs += [grey] * (self.channels == 3 and axes > 1 and not planes)
         if self.orientation and stored.geometry and self.channels == 1 and not spec.flat:
             specs += [ImageSpec(x, None, True, False) for x in itertools.permutations(spatial)]
-        return (Unpacker(each, options.layout, options.channel) for each in specs)
+        hint = options.layout
+        if hint is None and stored.table and spec.channel_axis is not None:
+            hint = "channels-last" if spec.dims[0] == spec.dims[-1] or self.any_size else None
+        return (Unpacker(each, hint, options.channel) for each in specs)
 
     def chosen(self, name: str, found: list[Stored]) -> list[Stored]:
         """Of a file's several arrays, the one that fits the model. Pictures all count."""
@@ -142,6 +155,9 @@ class Preparation:
                 return unpack(stored, name)
             except InputError as error:
                 errors[unpack.spec] = error
+        if (grey := stored.as_grey_picture()) is not None:
+            with contextlib.suppress(InputError):
+                return self.unpack(grey, name)
         raise errors.get(self.spec) or next(iter(errors.values()))
 
     def scaling(self, stored: Stored, like: Scaling | None) -> Scaling:
@@ -174,6 +190,7 @@ class Preparation:
             count == 1
             or own.model_channel_axis == self.spec.channel_axis
             or self.spec.flat
+            or self.spec.columns
             or not self.spec.known
         ):
             return own
@@ -182,8 +199,8 @@ class Preparation:
         last = own.channel_axis == -1
         return Layout((*lengths, count) if last else frame.grid, -last, self.spec.channel_axis)
 
-    def patches(self, frame: Frame) -> list[tuple[tuple[slice, ...], Frame]]:
-        """Each sample's index in a prepared image, and its frame."""
+    def patches(self, frame: Frame, jumps: Sequence[int] = ()) -> list[patches.Cut]:
+        """Each sample's index in a prepared image, and its frame. None spans a row's `jumps`."""
         lengths, stride = frame.grid[1:], self.options.patches
         if not (stride or self.options.tile):
             return [((), frame)]
@@ -196,13 +213,15 @@ class Preparation:
             )
         if not stride:
             return [((), frame)]
-        corners = itertools.product(
-            *(starts_along(n, side, stride) for n, side in zip(lengths, sides))
-        )
-        return [
-            ((slice(None), *map(slice, at, np.add(at, sides))), frame.cropped(at, sides, True))
-            for at in corners
-        ]
+        places = patches.corners(lengths, sides, stride, jumps)
+        if not places:
+            raise InputError(
+                f"its times jump so often that no {sides[0]} rows follow on from each other; if "
+                "they do, name that column with --ignore and not with --id"
+            )
+        if self.patches_apart:
+            places = patches.apart(places, lengths, sides)
+        return [patches.cut_at(frame, place, sides) for place in places]
 
 
 def turn(given: Preparation, draft: Draft) -> Draft:
@@ -280,14 +299,22 @@ def standardise(given: Preparation, draft: Draft) -> Draft:
     mean, std = given.options.mean, given.options.std
     if not (mean or std):
         return draft
-    if {len(mean or [0]), len(std or [1])} - {1, len(draft.values)}:
-        raise InputError(
-            f"--mean and --std do not suit an image of {counted(len(draft.values), 'channel')}"
-        )
-    shape = (-1, *[1] * (draft.values.ndim - 1))
+    level, spread = (along_channels(each, draft.values.shape) for each in (mean or [0], std or [1]))
     with np.errstate(all="ignore"):
-        values = (draft.values - np.reshape(mean or 0.0, shape)) / np.reshape(std or 1.0, shape)
-    return dataclasses.replace(draft, values=values)
+        return dataclasses.replace(draft, values=(draft.values - level) / spread)
+
+
+def along_channels(values: Sequence[float], grid: Shape) -> np.ndarray:
+    """The values of --mean or --std, for an image's channels, or else for its columns."""
+    if len(values) in (1, grid[0]):
+        return np.reshape(values, (-1, *[1] * (len(grid) - 1)))
+    if grid[0] == 1 and len(values) == grid[-1]:
+        return np.reshape(values, (*[1] * (len(grid) - 1), -1))
+    columns = f" and {counted(grid[-1], 'column')}" if grid[0] == 1 else ""
+    raise InputError(
+        f"--mean and --std do not suit an image of {counted(grid[0], 'channel')}{columns}: one has "
+        f"{len(values)} values"
+    )
 
 
 # In order, each with whether it moves pixels, so that a mask must take it too.

@@ -1,19 +1,21 @@
 """Tables of numbers in CSV, as spreadsheets and data frames save them."""
 
-import codecs
 import csv
 import io
 import itertools
+import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from onnx_si.base import limits
 from onnx_si.base.notices import Notice
+from onnx_si.files import summary_rows, workbooks
 from onnx_si.files.columns import Columns
+from onnx_si.files.encodings import decoded
 from onnx_si.files.stored import Stored
 
 Line = tuple[int, list[str]]  # Its number and its cells.
@@ -24,8 +26,6 @@ TITLES = 30
 # From so many columns on, a first row in even steps is no accident.
 WIDE = 8
 
-SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
-
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 # A cell like this is data, even if it is broken. It is never skipped as a header.
 DATA = re.compile(r"[+-]?([.,]?\d[\d.,eE+-]*\S?|nan|inf|infinity)|na|n/a|null|#\S+[!?]|#n/a", re.I)
@@ -33,23 +33,36 @@ THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 TWO_INTEGERS = re.compile(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?")
 # East Asian keyboards type full-width forms, and word processors a true minus sign.
 TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
-MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# A cell like this stands for a value that is missing.
+DASH = re.compile(r"[-\u2010-\u2015]+")
+GAP = re.compile(rf"|{DASH.pattern}|nan|na|n/a|null|none|#n/a", re.IGNORECASE)
 
 
-def text_lines(path: Path) -> list[str]:
-    """The lines of a text file in any usual encoding, with any line ends."""
+def text_lines(path: Path, sheet: str | None = None) -> tuple[list[str], str | None]:
+    """The lines of a table in any usual encoding, and its code page if that had to be guessed."""
     limits.TEXT_BYTES.check(path.stat().st_size, str(path))
-    text = _decoded(path.read_bytes()).translate(TO_ASCII).rstrip("\x1a")
-    return io.StringIO(text, newline=None).read().split("\n")
+    is_packed = path.name.lower().endswith(workbooks.SUFFIXES)
+    text, code_page = decoded(workbooks.content(path, sheet) if is_packed else path.read_bytes())
+    text = text.translate(TO_ASCII).rstrip("\x1a")
+    return io.StringIO(text, newline=None).read().split("\n"), code_page
 
 
-def read_csv(path: Path, columns: Columns | None = None) -> list[Stored]:
-    lines, columns = text_lines(path), columns or Columns()
+def named_numbers(path: Path) -> list[tuple[str, float]]:
+    """If each line has a name and a number, those. A header above them is left out."""
+    lines, _ = text_lines(path)
+    for delimiter in ";\t,":
+        rows = [cells for _, cells in cells_of(lines, delimiter)]
+        pairs = [row for row in rows if len(row) == 2 and NUMBER.fullmatch(row[1])]
+        pairs = [(name, value) for name, value in pairs if name and not NUMBER.fullmatch(name)]  # type: ignore[misc]
+        if len(pairs) > 1 and len(pairs) >= len(rows) - 1:
+            return [(name, float(value.replace(",", "."))) for name, value in pairs]
+    return []
+
+
+def read_csv(path: Path, columns: Columns | None = None, sheet: str | None = None) -> list[Stored]:
+    """A value that is missing becomes NaN."""
+    lines, _ = text_lines(path, sheet)
+    columns = columns or Columns()
     delimiter = next(
         (mark for mark in ";\t|," if _names_columns(lines, mark, columns)), None
     ) or _delimiter(lines)
@@ -60,6 +73,7 @@ def read_csv(path: Path, columns: Columns | None = None) -> list[Stored]:
     if header and columns.heads(header):  # A label or a remark may be empty in any row.
         rows = [(line, cells + [""] * (len(header) - len(cells))) for line, cells in rows]
         width = max(width, len(header))
+    rows = [(n, _with_gaps(cells, lines[n - 1], delimiter, width)) for n, cells in rows]
     for line, cells in rows:
         if len(cells) != len(rows[0][1]):
             raise ValueError(
@@ -80,13 +94,18 @@ def read_csv(path: Path, columns: Columns | None = None) -> list[Stored]:
         start += 1  # A data frame's unnamed index.
     chosen = columns.chosen(header[start:] if len(header) == width else None, width - start)
     places = [start + place for place in chosen.values]
+    values = _numbers(rows, places, delimiter)
+    of_summaries = []
+    if count := _count_summaries(rows, places, values):
+        of_summaries.append(_of_summary(rows[-count][0]))
+        rows = rows[:-count]
+        values = values[:-count]
     ids = (
         None
         if chosen.id is None
         else _distinct([(line, cells[start + chosen.id]) for line, cells in rows])
     )
-    values = _numbers(rows, places, delimiter)
-    notes += tuple(_odd_rows(rows, ids, len(places), lines))
+    notes += (*of_summaries, *_odd_rows(rows, len(places), lines))
     return [
         Stored(
             values, warnings=(*notes, *chosen.warnings), table=True, columns=chosen.names, ids=ids
@@ -94,13 +113,33 @@ def read_csv(path: Path, columns: Columns | None = None) -> list[Stored]:
     ]
 
 
-def _odd_rows(
-    rows: list[Line], ids: Sequence[str] | None, width: int, lines: list[str]
-) -> Iterator[Notice]:
+def _with_gaps(cells: list[str], line: str, delimiter: str, width: int) -> list[str]:
+    """With the empty cells at the row's end, if its `line` shows that it has them."""
+    if len(cells) < width and delimiter != " " and line.count(delimiter) >= width - 1:
+        return cells + [""] * (width - len(cells))
+    return cells
+
+
+def _count_summaries(rows: list[Line], places: list[int], values: np.ndarray) -> int:
+    others = sorted(set(range(len(rows[0][1]))) - set(places))
+    labels = [[cells[place] for place in others] for _, cells in rows[-summary_rows.MOST :]]
+    return summary_rows.count_at_end(values, labels)
+
+
+def _of_summary(line: int) -> Notice:
+    return Notice(
+        "summary_row",
+        f"a table ends in a summary: from line {line} on, its rows are means, totals or the like, "
+        "and are left out",
+    )
+
+
+def _number(cell: str) -> float:
+    return float(cell.replace(",", ".")) if NUMBER.fullmatch(cell) else math.nan
+
+
+def _odd_rows(rows: list[Line], width: int, lines: list[str]) -> Iterator[Notice]:
     """Rows that are read as they stand, but may not be what they seem."""
-    if ids and (last := ids[-1]).casefold().rstrip(":") in SUMMARIES:
-        text = f"a table's last row looks like a summary: {last!r} is read as a sample; delete it"
-        yield Notice("summary_row", text)
     taken = [line for line, _ in rows]
     gaps = [a + 1 for a, b in itertools.pairwise(taken) if b > a + 1 and not lines[a].strip(' "')]
     if width == 1 and 0 < len(gaps) < len(rows) / 2:
@@ -153,18 +192,6 @@ def _distinct(ids: list[tuple[int, str]]) -> tuple[str, ...]:
     )
 
 
-def _decoded(content: bytes) -> str:
-    for mark, encoding in MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding)
-    if b"\0" in content[:4]:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
-    try:
-        return content.decode("utf-8").replace("\ufeff", "")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")  # Any code page will do: only headers leave ASCII.
-
-
 def _delimiter(lines: list[str]) -> str:
     """By the last line, which is data, and not a title with punctuation of its own."""
     filled = [line.strip() for line in lines if re.search(r"[^\s,;]", line) and line[0] != "#"]
@@ -211,7 +238,9 @@ def cells_of(lines: list[str], delimiter: str, keep_marked: bool = False) -> lis
 
 
 def _is_data(cells: list[str]) -> bool:
-    return any(DATA.fullmatch(cell) for cell in cells)
+    """A row of dashes is, since they stand for missing values. It may start with its id."""
+    dashes = [bool(DASH.fullmatch(cell)) for cell in cells]
+    return any(DATA.fullmatch(cell) for cell in cells) or (dashes[-1] and all(dashes[1:]))
 
 
 def _is_numbering(rows: list[Line]) -> bool:
@@ -235,10 +264,10 @@ def _numbers(whole: list[Line], places: list[int], delimiter: str) -> np.ndarray
     rows = [(line, [cells[place] for place in places]) for line, cells in whole]
     for line, cells in rows:
         for place, cell in zip(places, cells):
-            if not NUMBER.fullmatch(cell):
+            if not (NUMBER.fullmatch(cell) or GAP.fullmatch(cell)):
                 raise ValueError(
                     f"line {line}, column {place + 1}: {cell!r} is not a plain number; save values "
-                    "with no units, gaps or thousands separators, and name other columns with --id "
+                    "with no units or thousands separators, and name other columns with --id "
                     "or --ignore"
                 )
     commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell]
@@ -248,4 +277,4 @@ def _numbers(whole: list[Line], places: list[int], delimiter: str) -> np.ndarray
             f"line {commas[0][0]}: the comma in {commas[0][1]!r} could mark decimals or thousands; "
             "save the table with decimal points and no thousands separators"
         )
-    return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+    return np.array([[_number(cell) for cell in cells] for _, cells in rows])

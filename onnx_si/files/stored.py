@@ -1,5 +1,6 @@
 """What a format's reader returns."""
 
+import dataclasses
 import importlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,7 +37,7 @@ class Stored:
     `picture` means the axes are ([pages,] height, width, channels). Dividing by `full_scale`
     brings an integer picture to [0, 1]. `slices_last` means that the axes are NIfTI's. `series` is
     the DICOM series that it is a part of. A `table` may have names for its `columns` and `ids` for
-    its rows.
+    its rows. `spacing` is the millimetres between rows and columns, where no `geometry` tells.
     """
 
     values: np.ndarray
@@ -51,6 +52,19 @@ class Stored:
     table: bool = False
     columns: tuple[str, ...] | None = None
     ids: tuple[str, ...] | None = None
+    spacing: tuple[float, ...] | None = None
+
+    def having(self, values: np.ndarray) -> "Stored":
+        return dataclasses.replace(self, values=values)
+
+    def as_grey_picture(self) -> "Stored | None":
+        """If it is an array of grey that was saved as RGB or RGBA."""
+        values = self.values
+        if self.picture or values.ndim not in (3, 4) or values.shape[-1] not in (3, 4):
+            return None
+        if not (values[..., :3] == values[..., :1]).all():
+            return None
+        return dataclasses.replace(self, picture=True, alpha=values.shape[-1] == 4)
 
     def views(self) -> list[np.ndarray]:
         """A picture's channels, from the fewest that lose nothing to all of them."""
@@ -59,8 +73,16 @@ class Stored:
         return [*grey, colour, self.values]
 
 
-def medical_library(name: str, path: Path) -> Any:
+def extra_library(name: str, extra: str, path: Path) -> Any:
+    """The module `name`, which the `extra` brings."""
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise InputError(f"{path} needs {name}; install onnx-si with the extra `medical`") from None
+        needed = name.partition(".")[0]
+        raise InputError(
+            f"{path} needs {needed}; install onnx-si with the extra `{extra}`"
+        ) from None
+
+
+def medical_library(name: str, path: Path) -> Any:
+    return extra_library(name, "medical", path)

@@ -4,7 +4,8 @@ import csv
 import io
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -33,6 +34,10 @@ ENCODING = ("utf-8", "surrogateescape")
 BOM = "\ufeff"  # Without it, Excel garbles accents.
 
 
+# What follows a file's path to name one of its arrays or series.
+SUFFIX = re.compile(r"(?<=\w)[:#][^\\]*$")
+
+
 def is_result_table(path: Path) -> bool:
     if (
         path.suffix.lower() not in (".csv", ".tsv")
@@ -42,6 +47,15 @@ def is_result_table(path: Path) -> bool:
         return False
     with path.open("rb") as stream:
         return stream.read(40).removeprefix(BOM.encode()).startswith(",".join(COLUMNS[:3]).encode())
+
+
+def _identity(name: str) -> tuple[str, str]:
+    """An image's file, however its path is spelled, and which of that file's images it is."""
+    ends = [len(name), *(match.start() for match in reversed([*re.finditer(r"[\[:#]", name)]))]
+    end = next((end for end in ends if os.path.lexists(name[:end])), None)
+    end = len(re.sub(r"(\[[^/\[]*\])*$", "", name)) if end is None else end
+    member, bracket, rest = name[end:].partition("[")
+    return os.path.normcase(os.path.realpath(name[:end])) + member, bracket + rest
 
 
 def _line(cells: Any) -> bytes:
@@ -116,6 +130,8 @@ class Table:
         self.earlier: dict[str, tuple[int, int]] = {}
         self.order: list[tuple[int, int]] = []
         self.seen: set[str] = set()
+        self.sources: set[str] = set()
+        self.moved: dict[tuple[str, str | None], str] = {}
         if resume and path.exists():
             self._start(read_records(path))
 
@@ -123,7 +139,12 @@ class Table:
         with replacing(self.path) as stream:
             stream.write(BOM.encode() + _line(COLUMNS))
             for row in rows:
-                self.earlier[str(row.image)] = stream.tell(), stream.write(_encoded(row))
+                source, within = _identity(str(row.image))
+                self.earlier[source + within] = stream.tell(), stream.write(_encoded(row))
+                if not os.path.exists(SUFFIX.sub("", source)):
+                    self.moved[os.path.basename(source) + within, row.image_sha256] = (
+                        source + within
+                    )
         with writing(self.path):
             self.stream = self.path.open("a+b", buffering=0)
         return self.stream
@@ -134,16 +155,28 @@ class Table:
         text = io.StringIO(self.stream.read(place[1]).decode(*ENCODING), newline="")
         return _decoded(next(csv.reader(text)))
 
-    def finished(self, name: str) -> Record | None:
-        """The row that an earlier run gave this image, unless it was an error."""
-        row = self._read(self.earlier[name]) if name in self.earlier else None
+    def finished(self, name: str, sha256: str | None) -> Record | None:
+        """The row that an earlier run gave this image, unless it was an error.
+
+        A path that leads nowhere from here is known by its file's name and the image's hash.
+        """
+        source, within = _identity(name)
+        key = source + within
+        if key not in self.earlier and (
+            moved := self.moved.pop((os.path.basename(source) + within, sha256), None)
+        ):
+            self.earlier[key] = self.earlier.pop(moved)
+        row = self._read(self.earlier[key]) if key in self.earlier else None
         return row if row and row.status != "error" else None
 
     def add(self, row: Record) -> None:
         stream = self.stream or self._start([])
-        line, earlier = _encoded(row), self.earlier.get(str(row.image))
-        if earlier:
-            self.seen.add(str(row.image))
+        line = _encoded(row)
+        source, within = _identity(str(row.image))
+        if row.status != "error":
+            self.sources.add(source)
+        if earlier := self.earlier.get(source + within):
+            self.seen.add(source + within)
             if _encoded(self._read(earlier)) == line:
                 return self.order.append(earlier)
         with writing(self.path):
@@ -151,18 +184,33 @@ class Table:
             while line:
                 line = line[stream.write(line) :]
 
-    def finish(self, group_pvalues: Mapping[str | None, float | None]) -> None:
-        """Earlier rows of images that this run was not given stay, at the end."""
+    def finish(self, group_pvalue: Callable[[str, list[float]], float | None] | None) -> None:
+        """Earlier rows of files that this run was not given stay, at the end.
+
+        `group_pvalue` takes a label and its images' statistics.
+        """
         csv.field_size_limit(2**31 - 1)
-        places = self.order + [place for n, place in self.earlier.items() if n not in self.seen]
-        raw = [[getattr(row, key) for key in ADJUSTED.values()] for row in map(self._read, places)]
+        unseen = [place for key, place in self.earlier.items() if key not in self.seen]
+        places = self.order + [
+            p for p in unseen if _identity(str(self._read(p).image))[0] not in self.sources
+        ]
+        raw = []
+        statistics: dict[str, list[float]] = {}
+        for row in map(self._read, places):
+            raw.append([getattr(row, key) for key in ADJUSTED.values()])
+            if row.group is not None and row.anomaly_statistic is not None:
+                statistics.setdefault(row.group, []).append(row.anomaly_statistic)
+        of_groups = {
+            label: group_pvalue(label, each) for label, each in statistics.items() if group_pvalue
+        }
         adjusted = zip(*map(benjamini_hochberg, zip(*raw)))
         with replacing(self.path) as stream:
             stream.write(BOM.encode() + _line(COLUMNS))
-            for i, (place, values) in enumerate(zip(places, adjusted)):
-                row, late = self._read(place), dict(zip(ADJUSTED, values))
-                if i < len(self.order):
-                    late["pvalue_group"] = group_pvalues.get(row.group)
+            for place, values in zip(places, adjusted):
+                row = self._read(place)
+                late = dict(zip(ADJUSTED, values))
+                if row.group is not None and row.group in of_groups:
+                    late["pvalue_group"] = of_groups[row.group]
                 stream.write(_encoded(row, **late))
             self.close()
 

@@ -1,5 +1,6 @@
 """Which axes of a model's input and output hold the batch and the channels."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,7 +48,7 @@ class Input:
         lengths = list(grid[1:])
         if channel_axis is not None:
             lengths.insert(channel_axis % len(grid), grid[0])
-        given = iter(lengths)
+        given = iter(squeezed(tuple(lengths)))
         dims = [n or 1 if self.spec.flat or n == 1 else next(given) for n in self.dims]
         return (batch, *dims) if self.batched else tuple(dims)
 
@@ -118,21 +119,41 @@ def with_channels_at(grid: Shape, end: int) -> Shape:
     return squeezed((*grid[1:], grid[0]) if end else grid)
 
 
-def output_grid(shape: Shape, grid: Shape) -> Shape:
-    """Of one image's output: the image's own, one plane of it, or a map of another size."""
-    for own in grid, (1, *grid[1:]):
-        if np.prod(shape) == np.prod(own):
-            return own
+def planes_in(shape: Shape, grid: Shape) -> int:
+    """How many planes of an image of `grid` an output of `shape` holds, or 0 if it is no such."""
+    count, rest = divmod(math.prod(shape), math.prod(grid[1:]))
+    fits = any(squeezed(shape) == with_channels_at((count, *grid[1:]), end) for end in (0, -1))
+    is_vector = len(squeezed(shape)) == 1 and count % grid[0] == 0
+    return count if not rest and (fits or is_vector) else 0
+
+
+def output_grid(shape: Shape, grid: Shape, any_planes: bool = False) -> Shape:
+    """Of one image's output: the image's own, one plane of it or any, or a map of another size."""
+    for planes in grid[0], 1, planes_in(shape, grid) if any_planes else 0:
+        if math.prod(shape) == planes * math.prod(grid[1:]):
+            return planes, *grid[1:]
     return 1, *squeezed(shape)
 
 
+def in_blocks(grid: Shape, channel_axis: int | None, count: int) -> np.ndarray:
+    """The order of a vector that holds `count` images one after the other."""
+    return (
+        math.prod(grid) * np.arange(count)[:, None] + in_model_order(grid, channel_axis)
+    ).ravel()
+
+
 def output_order(
-    graph: GraphProto, shapes: dict[str, Shape], grid: Shape, channel_axis: int | None
+    graph: GraphProto,
+    shapes: dict[str, Shape],
+    grid: Shape,
+    channel_axis: int | None,
+    has_channels: bool = True,
 ) -> np.ndarray:
     """The flat index in the image of each value of one image's output.
 
     The output may be laid out differently from the input. Its shape mostly tells how; where it
-    does not, the last Conv does; and a vector from a dense layer is in the input's order.
+    does not, the last Conv does; and a vector from a dense layer is in the input's order. A
+    model without `has_channels` takes the image's channels as one more axis.
     """
     name = graph.output[0].name
     axes, (channels, *spatial) = squeezed(shapes[name]), grid
@@ -144,7 +165,11 @@ def output_order(
         )
     if len(fitting) == 1:
         return in_model_order(grid, fitting[0])
-    if channels > 1 and (order := _from_last_window(graph, shapes, grid)) is not None:
+    if (
+        channels > 1
+        and has_channels
+        and (order := _from_last_window(graph, shapes, grid)) is not None
+    ):
         return order
     return in_model_order(grid, channel_axis)
 

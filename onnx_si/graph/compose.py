@@ -41,6 +41,35 @@ def bind_inputs(graph: GraphProto, constants: Mapping[str, np.ndarray]) -> set[s
     return {value.name for value in bound}
 
 
+def rebind_inputs(graph: GraphProto, values: Mapping[str, np.ndarray]) -> set[str]:
+    """Give bound inputs other `values`, and return their tensors' names."""
+    replaced = set()
+    for tensor in graph.initializer:
+        if (given := values.get(name := tensor.name.removeprefix(ENCODER))) is not None:
+            declared = helper.make_tensor_value_info(name, tensor.data_type, tensor.dims)
+            tensor.CopyFrom(numpy_helper.from_array(fitted(declared, {name: given}), tensor.name))
+            replaced.add(tensor.name)
+    return replaced
+
+
+def stacks(graph: GraphProto, given: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Those `given` arrays that hold a value of their input for each of several images."""
+    stored = {tensor.name for tensor in graph.initializer}
+    images = [v for v in graph.input if v.name not in given and v.name not in stored]
+    fixed_batch = all((walk.declared_shape(value) or (None,))[0] for value in images)
+    found = {}
+    for value in graph.input:
+        array = given.get(value.name)
+        dims = walk.declared_shape(value)
+        if array is None or dims is None or not array.ndim or len(array) < 2 or None in dims[1:]:
+            continue
+        if dims and (dims[0] == len(array) or (dims[0] is None and images and fixed_batch)):
+            continue  # The input takes them all at once.
+        if array[0].size in (math.prod(n or 1 for n in dims), math.prod(n or 1 for n in dims[1:])):
+            found[value.name] = array
+    return found
+
+
 def fitted(value: ValueInfoProto, constants: Mapping[str, np.ndarray]) -> np.ndarray:
     given = constants[value.name]
     array = given.astype(helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
@@ -56,6 +85,8 @@ def fitted(value: ValueInfoProto, constants: Mapping[str, np.ndarray]) -> np.nda
         n for n in lengths if n > 1
     ):
         return array.reshape(lengths)
+    if dims and array.size == math.prod(lengths[1:]) and None not in dims[1:]:
+        return np.broadcast_to(array.reshape(lengths[1:]), lengths)
     for shape in array.shape, (lengths[0] if dims else 1, *array.shape):
         if len(shape) == len(dims) and all(d in (None, n) for d, n in zip(dims, shape)):
             return np.broadcast_to(array, shape)
@@ -71,7 +102,8 @@ def sole_input(graph: GraphProto) -> ValueInfoProto:
     if len(graph.input) > 1:
         names = ", ".join(repr(value.name) for value in graph.input)
         raise ModelError(
-            f"it has the inputs {names}; give all but one as constants, with --input NAME=FILE"
+            f"it has the inputs {names}; give all but the image with --input NAME=FILE, which "
+            "holds a constant, or a value for each image"
         )
     return graph.input[0]
 

@@ -41,10 +41,15 @@ class Direct(Graph):
         made = tuple(output.shape)
         if not made or not all(isinstance(length, int) for length in made):
             made = session.run(probes(1, self.size).reshape(shape))[0].shape
-        self.grid = axes.output_grid(made, grid)
+        self.grid = axes.output_grid(made, grid, model.head.picks)
         ends = [end for end in (0, -1) if squeezed(made) == axes.with_channels_at(self.grid, end)]
         clear = len(ends) == 1 or (ends and self.grid[0] == 1)
-        if output.type != "tensor(float)" or not clear or not (model.planar or self.grid == grid):
+        picked = model.head.picks and self.grid[1:] == grid[1:]
+        if (
+            output.type != "tensor(float)"
+            or not clear
+            or not (model.planar or self.grid == grid or picked)
+        ):
             raise ModelError("its output must be traced")
         written = axes.in_model_order(self.grid, ends[0])
         order = Order(axes.in_model_order(grid, channel_axis), np.argsort(written))

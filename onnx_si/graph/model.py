@@ -1,6 +1,7 @@
 """A user's model, read and checked as far as is possible without an image."""
 
 import contextlib
+import dataclasses
 import functools
 import re
 from collections import Counter
@@ -14,6 +15,7 @@ from onnx import GraphProto, ModelProto, TensorProto
 from onnx_si.base.errors import LimitError, ModelError, OptionError, reported_as
 from onnx_si.base.notices import Notice
 from onnx_si.graph import axes, compose, convert, refusals, sampling, walk
+from onnx_si.graph.head import Head
 from onnx_si.graph.load import ModelSource, flattened, load, name_of
 from onnx_si.graph.original import Files
 from onnx_si.graph.weights import Weights
@@ -26,7 +28,8 @@ class Model:
     """`proto` is the user's graph in float32, with its normal draws replaced by their mean.
 
     `given` is what the files hold. `label` names the model in messages, with any decoder.
-    `converted` says that more was changed than the draws, and what no output needs.
+    `converted` says that more was changed than the draws, and what no output needs. The
+    further inputs that are `stacked` were given a value for each image, and hold the first.
     """
 
     name: str
@@ -47,6 +50,19 @@ class Model:
     precision: str
     ops: dict[str, int]
     outputs: dict[str, tuple[int | None, ...] | None]
+    head: Head
+    stacked: frozenset[str]
+
+    def having(self, values: Mapping[str, np.ndarray]) -> "Model":
+        """With other `values` for some of its further inputs."""
+        proto = walk.copied(self.proto)
+        replaced = compose.rebind_inputs(proto.graph, values)
+        return dataclasses.replace(
+            self,
+            proto=proto,
+            given=dataclasses.replace(self.given, constants={**self.given.constants, **values}),
+            precise={name: value for name, value in self.precise.items() if name not in replaced},
+        )
 
     @property
     def weights(self) -> Weights:
@@ -71,11 +87,18 @@ def read_model(
     output: str | None = None,
     constants: Mapping[str, np.ndarray] | None = None,
     planar: bool = False,
+    head: Head | None = None,
 ) -> Model:
     """`planar` also admits an output with one value for all the channels of a pixel."""
     apart: Weights = {}
     loaded = [load(part, apart) for part in (source, decoder) if part is not None]
-    constants = constants or {}
+    head = head or Head()
+    stacks = {
+        n: v
+        for proto, _, _ in loaded
+        for n, v in compose.stacks(proto.graph, constants or {}).items()
+    }
+    constants = {**(constants or {}), **{name: stack[0] for name, stack in stacks.items()}}
     contents = tuple(proto.SerializeToString() for proto, _, _ in loaded)
     names = [name_of(source), *([] if decoder is None else [f"the decoder {name_of(decoder)}"])]
     converted = bool(constants) or decoder is not None or not _is_plain(loaded[0][0])
@@ -95,7 +118,7 @@ def read_model(
             proto, mean = compose.join(proto, parts[1][1], latent)
         graph = proto.graph
         outputs = {value.name: walk.declared_shape(value) for value in graph.output}
-        walk.prune(graph, _candidates(graph, output, planar))
+        walk.prune(graph, _candidates(graph, output, planar, head.picks))
         drawn = sampling.replace_normals(graph)
         convert.replace_erfc(graph)
         walk.prune(graph, [value.name for value in graph.output])  # The draws' seeds go too.
@@ -124,6 +147,8 @@ def read_model(
         precision={"float": "float32", "double": "float64"}.get(precision, precision),
         ops=dict(sorted(ops.items())),
         outputs=outputs,
+        head=head,
+        stacked=frozenset(stacks),
     )
 
 
@@ -144,7 +169,7 @@ def _half(mean: compose.Latent) -> Notice:
     )
 
 
-def _candidates(graph: GraphProto, asked: str | None, planar: bool) -> list[str]:
+def _candidates(graph: GraphProto, asked: str | None, planar: bool, picks: bool) -> list[str]:
     """The outputs that may be the reconstruction, as far as the declared shapes tell."""
     names = [value.name for value in graph.output]
     if ANOMALY_MAP in names and asked in (None, ANOMALY_MAP):
@@ -169,7 +194,7 @@ def _candidates(graph: GraphProto, asked: str | None, planar: bool) -> list[str]
         or compose.per_image(value) in (None, *sizes)
         or np.prod([n or 1 for n in walk.declared_shape(value) or ()]) in whole
     ]
-    return names if planar or not fitting else fitting
+    return names if planar or picks or not fitting else fitting
 
 
 def _forget_shapes(graph: GraphProto) -> None:

@@ -16,6 +16,8 @@ from onnx_si.base.errors import ModelError, RewriteError, VerificationError
 from onnx_si.base.layout import Layout, Shape
 from onnx_si.graph import batching, lowering, walk
 from onnx_si.graph.direct import Direct
+from onnx_si.graph.head import Head
+from onnx_si.graph.headed import Headed
 from onnx_si.graph.model import Model, about
 from onnx_si.graph.placement import placed
 from onnx_si.graph.program import Program
@@ -51,6 +53,8 @@ def graph_for(model: Model, layout: Layout, tile: Shape, searched: bool, threads
             with contextlib.suppress(ModelError):
                 direct = Direct(model, tile, axis, threads)
         whole = direct or Shaped(model, tile, axis)
+        if model.head != Head():
+            whole = Headed(whole, model.head.wiring(tile, whole.grid, model.planar))
         whole = placed(whole, model, tile, axis) if model.planar else whole
     return whole if tile == layout.grid else Tiled(whole, layout.grid)
 

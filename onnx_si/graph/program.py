@@ -109,6 +109,14 @@ class Builder:
         self.shapes = {name: Varying(shape) for name, shape in inputs.items()}
         self.steps: list[Step] = []
 
+    @classmethod
+    def after(cls, program: Program) -> "Builder":
+        """One that goes on from the steps of `program`."""
+        builder = cls(program.device)
+        builder.shapes = dict(program.shapes)
+        builder.steps = list(program.steps)
+        return builder
+
     def append(self, label: str, op: Op, inputs: Sequence[str], output: str | None = None) -> str:
         """Add a step, and return its output's name."""
         output = output or f"step {len(self.steps)}"

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from onnx import NodeProto
 
-from onnx_si.base.layout import Shape
+from onnx_si.base.layout import Shape, squeezed
 from onnx_si.base.notices import Notice
 from onnx_si.graph import axes, batching, lowering, mixing, runtime, tracing, walk
 from onnx_si.graph.model import Model
@@ -108,8 +108,16 @@ class Shaped(Graph):
             for name, value in traced.values.items()
             if isinstance(value, np.ndarray)
         }
-        self.grid = axes.output_grid(shapes[traced.output], grid)
-        written = axes.output_order(traced.proto.graph, shapes, self.grid, channel_axis)
+        made = shapes[traced.output]
+        self.grid = axes.output_grid(made, grid, model.head.picks)
+        if len(squeezed(made)) == 1 and self.grid[0] > grid[0]:
+            written = axes.in_blocks(grid, channel_axis, self.grid[0] // grid[0])
+        else:
+            spec = model.input.spec
+            has_channels = spec.channel_axis is not None or not spec.known
+            written = axes.output_order(
+                traced.proto.graph, shapes, self.grid, channel_axis, has_channels
+            )
         self.order = Order(axes.in_model_order(grid, channel_axis), np.argsort(written))
 
     @property

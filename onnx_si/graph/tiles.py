@@ -22,7 +22,7 @@ class Tiled(Wrapped):
     def __init__(self, inner: Graph, grid: Shape) -> None:
         self.inner, self.size, self.taken = inner, math.prod(grid), grid
         self.grid, sides = (inner.grid[0], *grid[1:]), inner.grid[1:]
-        along = [_weighted(length, side) for length, side in zip(grid[1:], sides)]
+        along = [weighted_places(length, side) for length, side in zip(grid[1:], sides)]
         self.tiles = [tuple(zip(*tile)) for tile in itertools.product(*along)]
 
     def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
@@ -72,7 +72,7 @@ class Tiled(Wrapped):
         )
 
 
-def _weighted(length: int, side: int) -> list[tuple[slice, np.ndarray]]:
+def weighted_places(length: int, side: int) -> list[tuple[slice, np.ndarray]]:
     """Along one axis, each tile's place and its share of each pixel."""
     places = [slice(start, start + side) for start in starts_along(length, side, max(side // 2, 1))]
     weights, total = np.sin(np.pi * np.arange(1, side + 1) / (side + 1)) ** 2, np.zeros(length)

@@ -13,6 +13,7 @@ from onnx_si.base.layout import Shape, squeezed
 from onnx_si.base.notices import Notice
 from onnx_si.base.words import describe_shape
 from onnx_si.graph import (
+    axes,
     batching,
     lowering,
     mixing,
@@ -115,7 +116,7 @@ def _first_that_runs(model: Model, grid: Shape, channel_axis: int | None) -> tup
                 traced = dataclasses.replace(
                     _traced(proto, shape, batch, model.weights), pools=pools
                 )
-                return traced, _reconstruction(traced, grid, model.planar)
+                return traced, _reconstruction(traced, grid, model.planar, model.head.picks)
             except ModelError as error:
                 errors.append(error)
     raise errors[0]
@@ -140,8 +141,11 @@ def own_graph(model: Model, grid: Shape, channel_axis: int | None) -> Traced:
     )
 
 
-def _reconstruction(traced: Traced, grid: Shape, planar: bool) -> str:
-    """The one output that is of the input's size or, if it may be `planar`, a map of any size."""
+def _reconstruction(traced: Traced, grid: Shape, planar: bool, picks: bool) -> str:
+    """The one output that is of the input's size or, if it may be `planar`, a map of any size.
+
+    Where a head `picks` channels, it may have any number of those.
+    """
     outputs = {value.name: traced.values[value.name] for value in traced.proto.graph.output}
     size, channels = math.prod(traced.shape), grid[0]
 
@@ -150,6 +154,10 @@ def _reconstruction(traced: Traced, grid: Shape, planar: bool) -> str:
         return [name for name in found if outputs[name].dtype == np.float32] or found
 
     names, maps = of_size(size, size // channels if planar else size), of_size(size // channels)
+    counts = {name: _planes(value, traced.batch, grid) for name, value in outputs.items()}
+    if picks and (layered := [name for name, count in counts.items() if count]):
+        # Those of a table's few columns could also be its latent mean and variance.
+        names = [name for name in layered if counts[name] >= channels] or layered
     if not names:
         # A graph that resizes or crops gives a map with the image's axes, at other lengths.
         planes = [squeezed(getattr(v, "shape", ())[traced.batch > 1 :]) for v in outputs.values()]
@@ -157,8 +165,9 @@ def _reconstruction(traced: Traced, grid: Shape, planar: bool) -> str:
         names, maps = sized * planar, maps or sized * (channels > 1)
     if not names and maps:
         raise ModelError(
-            f"its output {maps[0]!r} is a map with one channel, and no reconstruction; test it "
-            "with --score output"
+            f"its output {maps[0]!r} is a map with one channel; if that reconstructs one of the "
+            f"image's {channels}, name it with --reconstructs, and if it is a score, test it with "
+            "--score output"
         )
     if len(names) > 1 and outputs[names[0]].dtype == np.float32:
         raise ModelError(
@@ -168,14 +177,36 @@ def _reconstruction(traced: Traced, grid: Shape, planar: bool) -> str:
         sizes = [f"{n!r} is {describe_shape(getattr(v, 'shape', ()))}" for n, v in outputs.items()]
         raise ModelError(
             f"no output is of the input's size, {describe_shape(traced.shape)}: {', '.join(sizes)}"
-            "; if this is only the encoder give --decoder, or else use images of a size that the "
-            "model keeps"
+            f"; {_channel_advice(traced, grid)}if this is only the encoder give --decoder, or else "
+            "use images of a size that the model keeps"
         )
     if outputs[names[0]].dtype != np.float32:
         raise ModelError(
             f"its output {names[0]!r} is not a float tensor; export it without the cast"
         )
     return names[0]
+
+
+def _planes(output: Any, batch: int, grid: Shape) -> int:
+    shape = getattr(output, "shape", ())
+    return axes.planes_in(shape[batch > 1 :], grid) if shape else 0
+
+
+def _channel_advice(traced: Traced, grid: Shape) -> str:
+    """For an output with the image's axes, but other channels or columns."""
+    for value in traced.proto.graph.output:
+        made = getattr(traced.values[value.name], "shape", ())
+        ratio = math.prod(made) / math.prod(traced.shape)
+        other_axes = sum(a != b for a, b in zip(made, traced.shape))
+        like_image = len(made) == len(traced.shape) and other_axes == 1
+        if ratio > 1 and (like_image or _planes(traced.values[value.name], traced.batch, grid)):
+            channels = "0" if grid[0] == 1 else f"0-{grid[0] - 1}"
+            return f"if it holds a mean and a variance, give --output-channels {channels}; "
+        if like_image:
+            return (
+                "if it reconstructs only some channels or columns, name them with --reconstructs; "
+            )
+    return ""
 
 
 def for_one_image(own: Traced) -> Traced:

@@ -15,7 +15,7 @@ from onnx_si.stats.line import Line
 from onnx_si.stats.noise import Noise
 
 # This many standard errors out, the law given the selection is narrower than float64 resolves.
-FARTHEST = 1e7
+LARGEST_STATISTIC = 1e7
 
 
 @dataclass(frozen=True)
@@ -121,9 +121,9 @@ class Hypotheses:
         a = seen.seen - b * on_seen
         null = self.null if isinstance(self.null, float) else float(np.vdot(eta, self.null))
         line = Line(a.ravel(), b.ravel(), null, math.sqrt(variance * (1 + seen.gamma)))
-        if not abs(on_seen - null) < FARTHEST * line.sd:
+        if not abs(on_seen - null) < LARGEST_STATISTIC * line.sd:
             raise InputError(
-                f"the statistic is over {FARTHEST:.0e} standard errors from its null value, too "
+                f"the statistic is over {LARGEST_STATISTIC:.0e} standard errors from its null value, too "
                 "far to compute with; check the noise level and the image's scale"
             )
         bounds = -math.inf, math.inf

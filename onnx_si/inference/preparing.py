@@ -9,8 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_si.base.errors import OnnxSiError
+from onnx_si.base.layout import Shape
 from onnx_si.base.notices import Notice
 from onnx_si.files.images import Image
+from onnx_si.files.preparation import along_channels
+from onnx_si.graph.head import ACTIVATIONS, activated
 from onnx_si.records.options import Options
 from onnx_si.stats.appearance import root_mean_square
 
@@ -32,45 +35,52 @@ Reconstruct = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Candidate:
-    """The options of those names."""
+    """The options of those names. `activation` is one that the test does not apply yet."""
 
     scale: float
     offset: float
     mean: Sequence[float] | None = None
     std: Sequence[float] | None = None
     bgr: bool = False
+    activation: str | None = None
 
     @classmethod
     def given(cls, image: Image, options: Options) -> "Candidate":
         return cls(
             image.scaling.scale,
             image.scaling.offset,
-            options.mean,
-            options.std,
+            tuple(options.mean) if options.mean else None,
+            tuple(options.std) if options.std else None,
             options.color == "bgr",
         )
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
-        mean, std = self._columns(stored.ndim)
+        mean, std = self._columns(stored.shape)
         return (stored[:: -1 if self.bgr else 1] * self.scale + self.offset - mean) / std
 
     def undo(self, values: np.ndarray) -> np.ndarray:
-        mean, std = self._columns(values.ndim)
+        mean, std = self._columns(values.shape)
         return ((values * std + mean - self.offset) / self.scale)[:: -1 if self.bgr else 1]
 
-    def _columns(self, ndim: int) -> tuple[np.ndarray, np.ndarray]:
-        shape = (-1, *[1] * (ndim - 1))
-        return np.reshape(self.mean or 0.0, shape), np.reshape(self.std or 1.0, shape)
+    def _columns(self, grid: Shape) -> tuple[np.ndarray, np.ndarray]:
+        return along_channels(self.mean or [0.0], grid), along_channels(self.std or [1.0], grid)
 
     def advice(self, given: "Candidate") -> str:
-        words = [f"--scale {self.scale:.9g}"] + [f"--offset {self.offset:.6g}"] * bool(
-            self.offset or given.offset
-        )
+        last = [f"--activation {self.activation}"] if self.activation else []
+        if dataclasses.replace(self, activation=None) == given:
+            return f"{' '.join(last)} fits"
+        words = [f"--scale {self.scale:.9g}"]
+        if self.offset or given.offset:
+            words.append(f"--offset {self.offset:.6g}")
         for name, values in ("mean", self.mean), ("std", self.std):
-            words += [f"--{name} {','.join(map(str, values))}"] if values else []
-        words += [f"--color {'bgr' if self.bgr else 'rgb'}"] * (self.bgr or given.bgr)
-        dropped = ", with no --mean or --std," * bool((given.mean or given.std) and not self.mean)
-        return f"{' '.join(words)}{dropped} fits"
+            if values:
+                words.append(f"--{name} {','.join(map(str, values))}")
+        if self.bgr or given.bgr:
+            words.append(f"--color {'bgr' if self.bgr else 'rgb'}")
+        dropped = (
+            ", with no --mean or --std," if (given.mean or given.std) and not self.mean else ""
+        )
+        return f"{' '.join(words + last)}{dropped} fits"
 
 
 def astray(image: np.ndarray, output: np.ndarray) -> bool:
@@ -100,13 +110,24 @@ def _candidates(stored: Sequence[np.ndarray], kind: str) -> list[Candidate]:
     )
 
 
-def _error(candidate: Candidate, stored: np.ndarray, reconstruct: Reconstruct) -> float:
-    """On the stored scale, as a share of the image's spread, so that all are comparable."""
+def relative_error(image: np.ndarray, output: np.ndarray) -> float:
+    """As a share of the image's spread, so that all preparations are comparable."""
+    return root_mean_square(image - output) / (float(image.std()) or math.nan)
+
+
+def _errors(
+    candidate: Candidate,
+    stored: np.ndarray,
+    reconstruct: Reconstruct,
+    activations: Sequence[str | None],
+) -> dict[Candidate, float]:
+    """On the stored scale, with each of the `activations`, from one pass."""
+    variants = [dataclasses.replace(candidate, activation=name) for name in activations]
     try:
-        output = candidate.undo(reconstruct(np.ascontiguousarray(candidate(stored))))
+        output = reconstruct(np.ascontiguousarray(candidate(stored)))
     except OnnxSiError:
-        return math.inf
-    return root_mean_square(stored - output) / (float(stored.std()) or math.nan)
+        return dict.fromkeys(variants, math.inf)
+    return {v: relative_error(stored, v.undo(activated(output, v.activation))) for v in variants}
 
 
 def better(images: Sequence[Image], options: Options, reconstruct: Reconstruct) -> str | None:
@@ -115,20 +136,23 @@ def better(images: Sequence[Image], options: Options, reconstruct: Reconstruct) 
     stored = [Candidate.given(image, options).undo(image.values) for image in images]
     if not (stored := [values for values in stored if values.std()]):
         return None
-    first = {
-        each: _error(each, stored[0], reconstruct)
-        for each in _candidates(stored, images[0].scaling.kind)
-    }
-    finalists = sorted(first, key=first.__getitem__)[:FINALISTS]
-    errors = np.array(
-        [[first[each], *(_error(each, x, reconstruct) for x in stored[1:])] for each in finalists]
-    )
-    own, best = (
-        np.array([_error(given, x, reconstruct) for x in stored]),
-        int(errors.mean(axis=1).argmin()),
-    )
-    clearly = errors[best].mean() < min(CLEARLY * own.mean(), USEFUL) and (errors[best] < own).all()
-    return finalists[best].advice(given) if clearly else None
+
+    def on_all(candidate: Candidate) -> np.ndarray:
+        activation = [candidate.activation]
+        return np.array([_errors(candidate, x, reconstruct, activation)[candidate] for x in stored])
+
+    # With --reconstructs, an activation here would bend the context too.
+    activations = [None] if options.activation or options.reconstructs else [None, *ACTIVATIONS]
+    on_first: dict[Candidate, float] = {}
+    for candidate in dict.fromkeys([given, *_candidates(stored, images[0].scaling.kind)]):
+        on_first |= _errors(candidate, stored[0], reconstruct, activations)
+    finalists = sorted(on_first, key=on_first.__getitem__)[:FINALISTS]
+    errors = {candidate: on_all(candidate) for candidate in finalists}
+    # An activation must be clearly needed, since tanh is all but straight near 0.
+    best = min(errors, key=lambda each: errors[each].mean() / (CLEARLY if each.activation else 1))
+    as_given = on_all(given)
+    clearly = errors[best].mean() < min(CLEARLY * as_given.mean(), USEFUL)
+    return best.advice(given) if clearly and (errors[best] < as_given).all() else None
 
 
 def wrong_preparation(
@@ -137,7 +161,9 @@ def wrong_preparation(
     """A notice if the model's `output` is nowhere near the image."""
     if not astray(image.values, output):
         return
-    remedy = (advice and advice()) or "give the --scale and --offset of the model's training"
+    remedy = (advice and advice()) or (
+        "give the --scale and --offset of the model's training, or --activation if it gives logits"
+    )
     if options.profile is not None:
         remedy += "; a profile is for one preparation, so run `onnx-si fit` again with that"
     yield Notice(

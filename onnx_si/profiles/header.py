@@ -37,3 +37,6 @@ class Header(TypedDict):
     # From version 4 on.
     scan: NotRequired[str]
     near_copies: NotRequired[int]
+    columns_apart: NotRequired[bool]
+    spacing: NotRequired[list[list[float]] | None]
+    stored_shape: NotRequired[list[int] | None]

@@ -6,8 +6,8 @@ import math
 import os
 import re
 import zlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -30,13 +30,17 @@ from onnx_si.stats.rates import shift
 
 # The threshold means something only with the score that it was chosen for.
 SCORING = ("threshold", "score", "filter", "direction")
-READING = tuple(name for name, spec in SPECS.items() if spec.group == "files")
+FILES = tuple(name for name, spec in SPECS.items() if spec.group == "files")
+READING = (*FILES, "activation", "output_channels", "reconstructs")
 
 # The options that a profile gives to a test.
-REMEMBERED = (*SCORING, "select", "scan", *READING)
+REMEMBERED = (*SCORING, "select", "scan", "search", *READING)
 
 # These only say how to find the samples in a file.
 HARMLESS = ("patches", "id", "ignore")
+
+# Pixels within this factor of the normal ones are of their size.
+SAME_SPACING = 1.05
 
 SHIFTS = {
     "low": (
@@ -89,6 +93,7 @@ class Profile:
     fingerprints: np.ndarray | None = None
     scores: NormalScores | None = None
     suspected_groups: np.ndarray | None = None
+    inputs: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def options(self) -> dict[str, object]:
@@ -145,8 +150,8 @@ class Profile:
     def _known(self) -> set[int]:
         return set() if self.fingerprints is None else set(self.fingerprints.tolist())
 
-    def notices(self, settings: Settings) -> Iterator[Notice]:
-        """About a test with these `settings`."""
+    def notices(self, settings: Settings, constants: Mapping[str, np.ndarray]) -> Iterator[Notice]:
+        """About a test with these `settings`, and these `constants` for further inputs."""
         options, header = settings.options, self.header
         fitted = Options.of({name: header.get(name) for name in REMEMBERED})
         differ = [
@@ -154,6 +159,11 @@ class Profile:
         ]
         differ += [
             n for n in READING if n not in HARMLESS and getattr(options, n) != getattr(fitted, n)
+        ]
+        differ += [
+            f"input {name}"
+            for name, values in self.inputs.items()
+            if name not in constants or not np.array_equal(values.ravel(), constants[name].ravel())
         ]
         applied = self.scaling.scale if self.scaling else math.nan
         if "scale" in differ and math.isclose(options.scale or 0, applied, rel_tol=1e-4):
@@ -175,6 +185,24 @@ class Profile:
             )
         yield from self.too_few(options)
         yield from self._of_its_age()
+
+    def of_spacing(self, spacing: list[float] | None) -> Iterator[Notice]:
+        """A notice if an image's pixels are of another size than those of any normal one."""
+        if not (spacing and (known := self.header.get("spacing"))):
+            return
+        least, most = np.array(known)
+        if (
+            len(spacing) == len(least)
+            and not ((least / SAME_SPACING <= spacing) & (spacing <= most * SAME_SPACING)).all()
+        ):
+            usual, own = (
+                " x ".join(f"{mm:.3g}" for mm in x) for x in ((least + most) / 2, spacing)
+            )
+            yield Notice(
+                "pixel_spacing",
+                f"its pixels are of another size than the normal images': {own} mm, against "
+                f"{usual}; resample it to theirs, or it may be flagged for that alone",
+            )
 
     def too_few(self, options: Options) -> Iterator[Notice]:
         """A notice if no conformal p-value can reach the level."""
@@ -224,6 +252,7 @@ class Profile:
         scanned = self.scan.arrays() if self.scan else {}
         noise = storage.noise_arrays(self.noise)
         arrays = {"mean": self.mean, **noise, **scanned, "fingerprints": self.fingerprints}
+        arrays |= {f"input {name}": values for name, values in self.inputs.items()}
         if self.scores:
             arrays |= {"scores": self.scores.scores, "score groups": self.scores.groups}
         return {name: array for name, array in arrays.items() if array is not None}
@@ -246,9 +275,12 @@ class Profile:
                     scan=storage.scan_of(header, arrays),
                     fingerprints=arrays.get("fingerprints"),
                     scores=storage.scores_of(header, arrays),
+                    inputs=storage.inputs_of(arrays),
                 )
                 if not re.fullmatch("[RASLPI]*", header.get("orientation") or ""):
                     raise ValueError("its orientation is unknown")
+                if np.ndim(header.get("spacing") or [[0], [0]]) != 2:
+                    raise ValueError("its pixel spacing is damaged")
                 Options.of({"ignore": header.get("columns")})
                 Options.of({"scale": header.get("applied_scale"), "threshold": profile.threshold})
                 rule_of(Options.of(profile.options))

@@ -101,6 +101,7 @@ def scan_of(header: Header, arrays: Arrays) -> Scanner | None:
         scan.features.shape == (len(scan.groups), width),
         arrays["standardisation"].shape == (3, width) and (arrays["standardisation"][1] > 0).all(),
         scan.usual.shape == grid and all(centre.shape[1:] == grid[1:] for centre in centres),
+        "units" not in arrays or arrays["units"].shape == (2, grid[0], *[1] * (len(grid) - 1)),
         scan.excesses is None or scan.excesses.shape == scan.groups.shape,
         set(scan.layers) <= scan.baseline.weights.keys() and np.bincount(scan.groups).all(),
     )
@@ -114,6 +115,12 @@ def scores_of(header: Header, arrays: Arrays) -> NormalScores | None:
     _require_shapes(scores.scores.shape == scores.groups.shape, len(scores.scores))
     _require_shapes(np.bincount(scores.groups).all())
     return scores
+
+
+def inputs_of(arrays: Arrays) -> Arrays:
+    """The constants of the model's further inputs."""
+    names = [name for name in arrays if name.startswith("input ")]
+    return {name.removeprefix("input "): np.asarray(arrays[name], np.float64) for name in names}
 
 
 def _version_2(header: Header, arrays: Arrays, grid: Shape, is_map: bool) -> Version2Scan:

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from onnx_si.base.errors import OptionError
 from onnx_si.base.layout import LAYOUTS
+from onnx_si.graph.head import ACTIVATIONS
 from onnx_si.graph.load import ModelSource
 from onnx_si.stats.inference import ALTERNATIVES
 
@@ -26,7 +27,7 @@ Keywords = ParamSpec("Keywords")
 
 @dataclass(frozen=True)
 class Spec:
-    """`kind` is float, int, bool, str, "numbers", "names", a tuple of choices, or a kind of file.
+    """`kind` is float, int, bool, str, "numbers", "names", "channels", choices, or a kind of file.
 
     Those are "file", "files" that go with the images, "pairs", and "array", which is read whole
     and hashed. Of the options in the group "law", one gives the noise.
@@ -47,6 +48,8 @@ def option(default: Any, *spec: Any) -> Any:
     return dataclasses.field(default=default, metadata={"spec": Spec(*spec)})
 
 
+MOST_CHANNELS_NAMED = 2**16
+
 POSITIVE = (lambda x: 1e-150 < x < 1e150, "positive and finite")
 NOT_NEGATIVE = (lambda x: x >= 0, "zero or more")
 SHARE = (lambda x: 0 < x < 1, "between 0 and 1")
@@ -66,7 +69,14 @@ class Options:
     model_output: str | None = option(
         None, "model", str, "NAME", "The output that is the reconstruction.")
     input: Mapping[str, ArraySource] | None = option(
-        None, "model", "pairs", "NAME=FILE", "A constant for one of the model's further inputs.")
+        None, "model", "pairs", "NAME=FILE", "A further input: one value, or one for each image.")
+    activation: str | None = option(
+        None, "model", tuple(ACTIVATIONS), None, "Apply this to an output of logits.")
+    output_channels: Sequence[int] | None = option(
+        None, "model", "channels", "A,B,...", "The output's channels that are the reconstruction.")
+    reconstructs: Sequence[int] | None = option(
+        None, "model", "channels", "A,B,...",
+        "The image's channels that the model reconstructs. The others are context.")
     layout: str | None = option(
         None, "model", tuple(LAYOUTS), None, "Where arrays have their channels, if it is unclear.")
 
@@ -82,12 +92,13 @@ class Options:
         "What the model takes. `gray` mixes true colour down.")
     resize: str | None = option(
         None, "files", str, "FILTER[:SIZE]",
-        "area, bilinear, bicubic or nearest, to the model's size. With :SIZE, to that shorter "
-        "side, and then the centre is cropped.")
+        "area, bilinear, bicubic, nearest or opencv, to the model's size. With :SIZE, to that "
+        "shorter side, and then the centre is cropped.")
     mean: Sequence[float] | None = option(
-        None, "files", "numbers", "A,B,C", "Subtract these from the channels, after scaling.")
+        None, "files", "numbers", "A,B,C",
+        "Subtract these from the channels or columns, after scaling. A file may hold them.")
     std: Sequence[float] | None = option(
-        None, "files", "numbers", "A,B,C", "Then divide the channels by these.", POSITIVE)
+        None, "files", "numbers", "A,B,C", "Then divide them by these.", POSITIVE)
     tile: bool = option(
         False, "files", bool, None, "Test an image that is larger than the model whole, by tiles.")
     patches: int | None = option(
@@ -190,6 +201,8 @@ class Options:
             for name, value in source.items()
             if value is not None
         }
+        if given.get("search") is None and given.get("per_component"):
+            values.pop("search", None)  # A profile's --search none gives way.
         if values.get("score") == "output":
             values = {"filter": "none", "direction": "brighter"} | values
         if values.get("select", "region") != "region":
@@ -215,6 +228,9 @@ class Options:
             ),
             "--scan model ranks the largest score, which --normalize makes 1; keep one": (
                 self.scan == "model" and self.normalize
+            ),
+            "--score output tests no reconstruction; leave out --reconstructs": (
+                self.reconstructs is not None and self.score == "output"
             ),
             "--latent needs --decoder": self.latent is not None and self.decoder is None,
             "--score channel-sum has no direction; leave out --direction": (
@@ -263,6 +279,16 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def _channels(value: Any) -> list[int]:
+    channels: list[int] = []
+    for item in value.split(",") if isinstance(value, str) else np.ravel(value).tolist():
+        first, _, last = str(item).partition("-")
+        channels += range(int(first), min(int(last or first), MOST_CHANNELS_NAMED) + 1)
+    if not channels or len(set(channels)) < len(channels):
+        raise ValueError
+    return channels
+
+
 def _checked(name: str, value: Any) -> Any:
     """`value` as a plain Python value, if it suits the option."""
     spec = SPECS[name]
@@ -275,13 +301,17 @@ def _checked(name: str, value: Any) -> Any:
             return plain
     elif isinstance(spec.kind, tuple) and value not in spec.kind:
         needed = f"one of {', '.join(spec.kind)}"
+    elif spec.kind == "channels":
+        needed = "different channels from 0, with commas between, or a range such as 0-7"
+        with contextlib.suppress(ValueError):
+            return _channels(value)
     elif spec.kind in ("numbers", "names"):
         items = value.split(",") if isinstance(value, str) else np.ravel(value).tolist()
         if spec.kind == "names" and items and all(str(item).strip() for item in items):
             return [str(item).strip() for item in items]
-        needed = f"{spec.kind} with commas between" + f", each {spec.valid[1]}" * (
-            spec.kind == "numbers"
-        )
+        needed = f"{spec.kind} with commas between"
+        if spec.kind == "numbers":
+            needed += f", each {spec.valid[1]}, or a file of those"
         with contextlib.suppress(ValueError, TypeError):
             if items and all(math.isfinite(x) and spec.valid[0](x) for x in map(float, items)):
                 return list(map(float, items))

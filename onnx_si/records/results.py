@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from onnx_si.base.errors import OptionError
-from onnx_si.base.frame import Frame
+from onnx_si.base.frame import Frame, Names
 from onnx_si.base.notices import Notice, codes
 from onnx_si.records.settings import Settings
 from onnx_si.stats import inference
@@ -98,7 +98,8 @@ class ScanFinding:
 
     `excess` is the image's mean in `box` less the normal mean, in the file's own units. `confirmed`
     says that the interval from `excess_low` to `excess_high` leaves out zero. `layer` is the family
-    of layers that found it, and `in_region` says whether the model's region touches it.
+    of layers that found it, and `in_region` says whether the model's region touches it. In a table,
+    `column` names its peak's column; in a recording, `time` is the id of its peak's row.
     """
 
     pvalue: float
@@ -111,6 +112,8 @@ class ScanFinding:
     confirmed: bool
     layer: str | None = None
     in_region: bool | None = None
+    column: str | None = None
+    time: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,3 +226,4 @@ class Maps:
     region: np.ndarray
     eligible: np.ndarray
     verdict: VerdictMaps | None = None
+    names: Names | None = None

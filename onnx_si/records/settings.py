@@ -6,7 +6,7 @@ from onnx_si.records.options import SPECS, Options
 
 # A resumed run may differ in these. They change no result, or each image's own hashes cover them.
 FREE = (
-    *("scale", "offset", "layout", "mask_sha256", "reference_sha256"),
+    *("scale", "offset", "layout", "mask_sha256", "reference_sha256", "own_inputs_sha256"),
     *("device", "memory", "max_pieces", "probes", "version", "model"),
 )
 

@@ -9,6 +9,7 @@ from onnx_si.base.arrays import AnyArray, namespace
 from onnx_si.base.layout import Shape
 from onnx_si.scan.layers import Deviations, Layer, root_mean_squares, uncentred
 from onnx_si.scan.neighbours import enlarged
+from onnx_si.scan.units import Units
 
 # A window this many standard deviations out, or less, is as plain as can be.
 PLAIN = 1.0
@@ -52,6 +53,11 @@ class Samples:
         outputs = xp.astype(output[None, ...], xp.float32)
         return cls(images, outputs, None if mask is None else mask[None])
 
+    def in_units(self, units: Units | None) -> "Samples":
+        return (
+            self if units is None else Samples(units(self.images), units(self.outputs), self.masks)
+        )
+
     def visible(self, layer: Layer, channels: int) -> np.ndarray | None:
         """The masks, on the grid of a map of `layer` with so many channels."""
         if self.masks is None:
@@ -68,15 +74,17 @@ class Baseline:
     """What the teaching images show: their means, their moments, and each layer's `weights`.
 
     A weight is one over the standard deviation at its place. `is_map` says that the model's output
-    is a score, and no reconstruction.
+    is a score, and no reconstruction. All is in the `units`, if there are any.
     """
 
     is_map: bool
     centres: dict[str, np.ndarray]
     moments: dict[str, np.ndarray]
     weights: dict[Layer, np.ndarray]
+    units: Units | None = None
 
     def deviations(self, samples: Samples) -> Deviations:
+        samples = samples.in_units(self.units)
         parts = uncentred(samples.images, samples.outputs, self.is_map)
         return Deviations(parts, self.centres, self.moments)
 

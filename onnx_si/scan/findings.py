@@ -22,10 +22,10 @@ FAR_SHARPER = 2
 
 @dataclass(frozen=True)
 class Part:
-    """A connected set of pixels, over all channels. It is strongest at `peak`.
+    """A connected set of pixels: over all channels of a picture, or of one sensor.
 
-    `passing` and `outline` are (channels, *spatial) within `block`. The first marks the centres of
-    the windows that pass the level, and the second the pixels of the anomaly itself.
+    It is strongest at `peak`. `passing` and `outline` are (channels, *spatial) within `block`. The
+    first marks the centres of the windows that pass the level, and the second the anomaly itself.
     """
 
     strength: float
@@ -50,11 +50,17 @@ def _connected(heat: np.ndarray, passing: np.ndarray, family: str) -> list[Part]
     """The parts of `passing`, the strongest first."""
     from scipy import ndimage
 
-    plane = passing.any(axis=0)
-    labels, _ = ndimage.label(plane, np.ones((3,) * plane.ndim))
+    # Channels touch each other in a picture, but not in a table or a log.
+    touching = np.ones((3,) * passing.ndim, bool)
+    if passing.ndim == 2:
+        touching[[0, 2]] = False
+        labels, _ = ndimage.label(passing, touching)
+    else:
+        labels = ndimage.label(passing.any(axis=0), touching[0])[0][None]
     parts = []
-    for label, block in enumerate(ndimage.find_objects(labels), 1):
-        inside = passing[:, *block] & (labels[block] == label)
+    for label, (_, *spatial) in enumerate(ndimage.find_objects(labels), 1):
+        block = tuple(spatial)
+        inside = passing[:, *block] & (labels[:, *block] == label)
         peak = _argmax_in(block, heat, inside)
         parts.append(Part(float(heat[peak]), peak, family, block, inside, inside))
     return sorted(parts, key=lambda part: -part.strength)
@@ -115,20 +121,37 @@ def _local_parts(reading: Reading, critical: float) -> list[Part]:
         replace(part, family=layer.kind.family, peak=_middle(part.peak, layer, reading.grid))
         for part, layer in zip(parts, layers)
     ]
+    if reading.pointer:
+        sizes = np.abs(reading.map_of(reading.pointer)[0])
+        parts = [_at_its_sample(part, layer, sizes) for part, layer in zip(parts, layers)]
     if reading.guide is None:
         return parts
     guide = reading.map_of(reading.guide)[0]
     claimed = passing.copy()
-    return [_outlined(part, layer, guide, claimed) for part, layer in zip(parts, layers)]
+    return [
+        _outlined(part, layer, guide, claimed, reading.pointer is not None)
+        for part, layer in zip(parts, layers)
+    ]
 
 
-def _outlined(part: Part, layer: Layer, guide: np.ndarray, claimed: np.ndarray) -> Part:
+def _at_its_sample(part: Part, layer: Layer, sizes: np.ndarray) -> Part:
+    """With its peak on that sample of the strongest window that has the largest of `sizes`."""
+    channel, centre = part.peak
+    (window,) = widened((slice(centre, centre + 1),), layer.window // 2, sizes.shape[1:])
+    return replace(part, peak=(channel, window.start + int(sizes[channel, window].argmax())))
+
+
+def _outlined(
+    part: Part, layer: Layer, guide: np.ndarray, claimed: np.ndarray, is_pointed: bool
+) -> Part:
     """`part`, with its exact peak and its outline, which it adds to the `claimed` pixels.
 
     A vague `layer` finds what no sharp map need show, so its windows' centres stay in the outline.
     """
-    peak = _pointed(part, layer.window // 2, guide) if layer.is_vague else part.peak
-    block = widened(part.block, REACH, guide.shape[1:])
+    peak = part.peak
+    if layer.is_vague and not is_pointed:
+        peak = _pointed(part, layer.window // 2, guide)
+    block = widened(part.block, max(REACH, layer.window // 2), guide.shape[1:])
     passing = np.zeros(guide[:, *block].shape, bool)
     passing[:, *within(part.block, block)] = part.passing
     peak_in_block = peak[0], *(at - along.start for at, along in zip(peak[1:], block))

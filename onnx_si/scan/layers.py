@@ -265,6 +265,8 @@ class Layer:
 
 def usual_sizes(grid: Shape) -> tuple[int, ...]:
     """1, 3, 9, and further powers of three up to a quarter of the longest side."""
+    if grid[1:] == (1,):
+        return (1,)
     return tuple(3**k for k in range(6) if k < 3 or 3**k <= max(grid[1:]) / 4)
 
 
@@ -277,6 +279,11 @@ def layers_for(grid: Shape, is_map: bool, windows: Sequence[int] | None) -> list
     if windows:
         names = "residual", "image", "core", "own core"
         return [Layer(name, size) for name in names for size in sizes]
+    if lengths == [1]:  # A table's row has no windows.
+        layers = [Layer("residual", 1), Layer("image", 1)]
+        if channels <= MOST_COLOURS:
+            layers.append(Layer("colour", 1))
+        return [*layers, Layer(WHOLE_ERROR, 1)]
     # The finest texture comes first, since it tells how rough an image is.
     layers = [Layer("texture", scale) for scale in SCALES if max(lengths) >= 4 * scale]
     layers += [Layer("residual", size) for size in sizes]

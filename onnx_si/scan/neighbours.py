@@ -29,7 +29,7 @@ def _extended_places(length: int, before: int, after: int, mode: str) -> np.ndar
     return np.pad(np.arange(length), (before, after), mode)  # type: ignore[call-overload]
 
 
-def _extended(values: AnyArray, axis: int, before: int, after: int, mode: str) -> AnyArray:
+def extended(values: AnyArray, axis: int, before: int, after: int, mode: str) -> AnyArray:
     """Longer along `axis`. `mode` is "constant" for zeros, "edge" or "symmetric", as in NumPy."""
     if mode != "constant":
         return taken(values, _extended_places(values.shape[axis], before, after, mode), axis)
@@ -64,8 +64,8 @@ def window_means(values: AnyArray, size: int, mode: str = "constant") -> AnyArra
     if size == 1:
         return values
     for axis in spatial_axes(values):
-        extended = _extended(values, axis, size // 2, size // 2, mode)
-        values = _running_sums(extended, axis, size)
+        longer = extended(values, axis, size // 2, size // 2, mode)
+        values = _running_sums(longer, axis, size)
     values /= size ** (values.ndim - 2)
     return values
 
@@ -74,7 +74,7 @@ def halved(values: AnyArray) -> AnyArray:
     """The means of blocks of 2. An odd pixel at the end is a block of its own."""
     for axis in spatial_axes(values):
         if values.shape[axis] % 2:
-            values = _extended(values, axis, 0, 1, "edge")
+            values = extended(values, axis, 0, 1, "edge")
         values = (sliced(values, axis, 0, step=2) + sliced(values, axis, 1, step=2)) * 0.5
     return values
 
@@ -96,7 +96,7 @@ def patches(values: AnyArray) -> AnyArray:
     lengths = values.shape[2:]
     side = 5 if len(lengths) == 1 else 3
     for axis in spatial_axes(values):
-        values = _extended(values, axis, side // 2, side // 2, "edge")
+        values = extended(values, axis, side // 2, side // 2, "edge")
     blocks = [[slice(start, start + length) for start in range(side)] for length in lengths]
     shifted = [values[:, :, None, *block] for block in itertools.product(*blocks)]
     return namespace(values).concat(shifted, axis=2)
@@ -115,7 +115,7 @@ class Padded:
         for axis in spatial_axes(values):
             # With one more row, a shifted slice is whole rows long.
             after = margin + 1 if axis == 2 else margin
-            values = _extended(values, axis, margin, after, "edge")
+            values = extended(values, axis, margin, after, "edge")
         self.row_shape = values.shape[3:]
         self.strides = [math.prod(values.shape[axis + 1 :]) for axis in spatial_axes(values)]
         self.first_pixel = margin * sum(self.strides)

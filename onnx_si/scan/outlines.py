@@ -30,6 +30,8 @@ def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndar
     around_peak = [slice(max(at - START_REACH, 0), at + START_REACH + 1) for at in place]
     top = float(heights[channel][tuple(around_peak)].max())
     high = near & (heights >= ground + LEAST_SHARE * (top - ground))
+    if deviations.ndim == 2:  # A sensor's finding stays with that sensor.
+        high[np.arange(len(high)) != channel] = False
     high[peak] = True
     labels, _ = ndimage.label(high.any(axis=0), np.ones((3,) * len(axes)))
     return high & (labels == labels[*place])

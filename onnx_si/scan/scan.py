@@ -13,6 +13,7 @@ from onnx_si.scan.layers import Layer
 from onnx_si.scan.reading import Reading
 from onnx_si.scan.sizes import Excess
 from onnx_si.scan.standardisation import Standardisation, counted_features
+from onnx_si.scan.units import Units
 from onnx_si.stats.conformal import Ranking
 
 
@@ -91,6 +92,8 @@ class Scan:
         samples = Samples.one(image, output, hiding.both_masks(self.mask, mask))
         maps = LayerMaps(self.baseline, samples)
         sharp = (layer for layer in self.layers if layer.window == 3 and not layer.is_vague)
+        plain = Layer("residual", 1)
+        is_log = self.baseline.units is not None and output.ndim == 2
         return Reading(
             layers=self.layers,
             map_of=maps,
@@ -100,12 +103,15 @@ class Scan:
             plain=PLAIN,
             grid=output.shape,
             guide=next(sharp, None),
+            pointer=plain if is_log and plain in self.layers else None,
         )
 
     def excess(self, image: np.ndarray, mask: np.ndarray | None) -> Excess:
         baseline = self.baseline
+        units = baseline.units
         return Excess(
-            values=image - baseline.centres["image"],
+            values=(units(image) if units else image) - baseline.centres["image"],
+            gains=units.gain.ravel() if units else None,
             visible=hiding.both_masks(self.mask, mask),
             weights={box.size: baseline.weights[box] for box in self.boxes},
             ranking=None if self.excesses is None else Ranking(self.excesses, self.groups),
@@ -114,17 +120,19 @@ class Scan:
     def arrays(self) -> dict[str, np.ndarray | None]:
         standard = self.standardisation
         baseline = self.baseline
-        masked = self.own_masks or self.mask is not None
+        units = baseline.units
+        filled = self.own_masks or self.mask is not None or units is not None
         return {
             **{f"centre {name}": values for name, values in baseline.centres.items()},
             **{f"moment {name}": values for name, values in baseline.moments.items()},
             **{f"weights {layer}": values for layer, values in baseline.weights.items()},
+            "units": np.array([units.level, units.gain]) if units else None,
             "standardisation": np.array([standard.centre, standard.spread, standard.slope]),
             "roughness": np.array(standard.usual),
             "features": self.features,
             "groups": self.groups,
             "excesses": self.excesses,
-            "usual": self.usual if masked else None,
+            "usual": self.usual if filled else None,
             "mask": self.mask,
         }
 
@@ -142,7 +150,8 @@ class Scan:
             }
 
         weights = {Layer.parse(name): values for name, values in starting("weights ").items()}
-        baseline = Baseline(is_map, starting("centre "), starting("moment "), weights)
+        units = Units(*np.asarray(arrays["units"], np.float32)) if "units" in arrays else None
+        baseline = Baseline(is_map, starting("centre "), starting("moment "), weights, units)
         boxes = sorted((x for x in weights if x.name == "image"), key=lambda x: x.size)
         centre, spread, slope = arrays["standardisation"]
         low, high = arrays["roughness"].tolist()

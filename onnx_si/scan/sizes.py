@@ -45,12 +45,14 @@ class Excess:
 
     `weights` gives, for each size, one over those means' standard deviation in each cell. `ranking`
     is of the logarithm of the ranked images' largest such mean, or None if nothing taught the scan.
+    With `gains`, each channel has been multiplied by its own, and a size is given without that.
     """
 
     values: np.ndarray
     visible: np.ndarray | None
     weights: dict[int, np.ndarray]
     ranking: Ranking | None
+    gains: np.ndarray | None = None
 
     def sizes(self, places: list[tuple[Block, np.ndarray]], alpha: float) -> list[Size]:
         """For each place, that of the window centred in it where the image deviates most.
@@ -64,7 +66,9 @@ class Excess:
         sizes = []
         for block, inside in places:
             here = slice(None), *within(block, around)
-            candidates = np.where(inside.any(axis=0), deviations[here], -np.inf)
+            if inside.ndim > 2 or len(inside) == 1:  # A sensor's finding stays with that sensor.
+                inside = np.asarray(inside.any(axis=0))
+            candidates = np.where(inside, deviations[here], -np.inf)
             channel, *offsets = np.unravel_index(candidates.argmax(), candidates.shape)
             centre = tuple(slice(b.start + i, b.start + i + 1) for b, i in zip(block, offsets))
             size = int(windows[here][channel, *offsets])
@@ -79,7 +83,8 @@ class Excess:
         # A window's mean counts what lies beyond the image's edge as zero.
         margin = most / max(weight, TINY) * size**pixels.ndim / pixels.size
         box = [[channel, channel], *([int(a.start), int(a.stop) - 1] for a in window)]
-        return Size(box, float(pixels.mean()), margin)
+        gain = 1.0 if self.gains is None else float(self.gains[channel]) or math.inf
+        return Size(box, float(pixels.mean()) / gain, margin / gain)
 
     def _weights(self, size: int, block: Block) -> np.ndarray:
         """At each pixel of `block`, for each channel."""

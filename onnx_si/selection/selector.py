@@ -10,6 +10,7 @@ from onnx_si.graph.program import Program
 from onnx_si.graph.runtime import TOLERANCE, largest
 from onnx_si.records.options import Options
 from onnx_si.selection.choice import Choice, Rule
+from onnx_si.selection.filters import Filter
 from onnx_si.selection.peak import Peak
 from onnx_si.selection.region import Region
 from onnx_si.selection.score import is_absolute, score_program
@@ -38,8 +39,13 @@ class Detection:
 
 class Selector:
     def __init__(self, network: Network, options: Options) -> None:
-        self.network, self.rule, self.absolute = network, rule_of(options), is_absolute(options)
+        self.network = network
+        self.rule = rule_of(options)
+        self.absolute = is_absolute(options)
         filters = self.rule.filters(len(network.grid) - 1)
+        if network.grid[1:] == (1,):  # A table's columns have no neighbours to average.
+            filters = [(Filter(), 1.0)]
+        self.filters = filters
         self.program = score_program(network, options, filters)
         self.shape = (len(filters), -1, *network.grid[1:])
         self.by_rules = options.method != "sampled" and options.search != "none"
@@ -55,9 +61,12 @@ class Selector:
             raise self.network.not_finite(image.ravel(), "for this image")
         return output.reshape(self.network.grid)
 
-    def __call__(self, image: np.ndarray, eligible: np.ndarray) -> Detection:
-        """`eligible` marks the pixels that may be in a region."""
-        device, output = self.network.device, self.output(image)
+    def __call__(
+        self, image: np.ndarray, eligible: np.ndarray, output: np.ndarray | None = None
+    ) -> Detection:
+        """`eligible` marks the pixels that may be in a region. `output` saves a pass, if known."""
+        device = self.network.device
+        output = self.output(image) if output is None else output
         flat, made = image.reshape(1, -1), output.reshape(1, -1)
         choice = self._choice(flat, made, eligible)
         if self.by_rules and choice.margin <= TOLERANCE * largest(flat, made)[0] and self.precise:

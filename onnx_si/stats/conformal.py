@@ -87,7 +87,7 @@ class Ranking:
         if seed is None:
             return min(len(statistics) * self.pvalue(max(statistics)), 1.0)
         rng = np.random.default_rng(seed)
-        kept = rng.choice(statistics, rng.choice(self.sizes), replace=False)
+        kept = rng.choice(sorted(statistics), rng.choice(self.sizes), replace=False)
         return self._maxima.pvalue(float(kept.max()))
 
     @cached_property

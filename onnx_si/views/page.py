@@ -15,7 +15,7 @@ from onnx_si.views.shapes import BOX, Mark, Plane, Plot, Scene
 
 # A plane is drawn at about this size, from at most so many pixels a side. Up to LOSSLESS a side,
 # the image itself is kept without loss.
-SIDE = 240
+SIDE = 220
 MOST_PIXELS = 384
 LOSSLESS = 96
 
@@ -35,15 +35,19 @@ def section(record: Record, scene: Scene | None) -> str:
 def drawing(scene: Scene | None) -> str:
     if scene is None:
         return ""
-    top = "".join(
-        [
-            *(_plane(p, not i) for i, p in enumerate(scene.planes)),
-            *(plot(p, 900, 170) for p in scene.signals),
-        ]
-    )
+    top = "".join(_plane(plane, not i) for i, plane in enumerate(scene.planes))
+    top += wide(scene.signals, 900)
     bottom = "".join(plot(each, 280, 200) for each in scene.plots)
     caption = "<br>".join(map(escaped, scene.caption.splitlines()))
     return f"<div>{top}</div><div>{bottom}</div><p><small>{caption}</small></p>"
+
+
+def wide(plots: list[Plot], width: int) -> str:
+    """Plots that lie one above the other."""
+    usual = 170 if len(plots) <= 3 else 105
+    return "".join(
+        plot(each, width, 70 + 18 * len(each.rows) if each.rows else usual) for each in plots
+    )
 
 
 def words(record: Record) -> str:
@@ -158,7 +162,10 @@ def _ticks(one: float, other: float, least: float = 0.0) -> list[float]:
 
 def plot(shown: Plot, width: int, height: int) -> str:
     """A wide plot has its legend above it, and a narrow one inside."""
-    left, right, top, bottom = 48 if shown.heights else 8, width - 8, 20, height - 32
+    left = 280 if shown.rows else 48 if shown.heights else 8
+    right = width - 8
+    top = 20
+    bottom = height - 32
 
     def x(at: object) -> np.ndarray:
         return np.interp(np.asarray(at, float), shown.xlim, (left, right))
@@ -176,8 +183,10 @@ def plot(shown: Plot, width: int, height: int) -> str:
             _text(left - 3, float(y(at)) + 4, f"{at:g}", ' text-anchor="end"')
             for at in _ticks(*shown.ylim)
         ]
+    for row, name in enumerate(shown.rows):
+        parts.append(_text(left - 5, float(y(row)) + 4, name, ' text-anchor="end"'))
     for i, mark in enumerate(shown.legend):
-        at = (left + 110 * i, 13) if shown.heights else (left + 5, top + 14 * (i + 1))
+        at = (left + 110 * i, 13) if shown.heights or shown.rows else (left + 5, top + 14 * (i + 1))
         swatch = (
             f'<tspan fill="{mark.colour}" fill-opacity="{mark.opacity}">\N{BLACK SQUARE}</tspan>'
         )

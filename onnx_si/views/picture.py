@@ -18,7 +18,7 @@ from onnx_si.views.shapes import BOX, Mark, Plane, Plot, Scene
 
 def picture(scene: Scene) -> Figure:
     width = max(10, 3.2 * len(scene.planes))
-    heights = [max(3, 0.8 * len(scene.signals))]
+    heights = [max(3, 0.9 * len(scene.signals))]
     if scene.plots:
         heights.append(2)
     figure = Picture(figsize=(width, 1.25 * sum(heights)), layout="constrained")
@@ -78,10 +78,10 @@ def _plot(panel: Axes, plot: Plot, **legend_style: Any) -> None:
     for mark in plot.marks:
         _mark(panel, mark)
     panel.set(xlabel=plot.xlabel, xlim=plot.xlim, ylim=plot.ylim)
-    panel.set_title(plot.title, fontsize="medium")
+    panel.set_title(plot.title, fontsize="medium", parse_math=False)
     panel.ticklabel_format(axis="x", useOffset=False)
     if not plot.heights:
-        panel.set_yticks([])
+        panel.set_yticks(range(len(plot.rows)), plot.rows, parse_math=False, fontsize="small")
     if plot.legend:
         for label in panel.legend(fontsize="small", **legend_style).get_texts():
             label.set_parse_math(False)

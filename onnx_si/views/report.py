@@ -165,7 +165,7 @@ class Report:
         """Those with the most findings first."""
         order = sorted(self.recordings.items(), key=lambda pair: -len(pair[1].findings))
         drawn = "".join(
-            f"<h3>{escaped(name)}</h3>{page.plot(whole.plot(), 1160, 220)}"
+            f"<h3>{escaped(name)}</h3>{page.wide(whole.plots(), 1160)}"
             for name, whole in order[:PAGE]
         )
         return drawn and f"<h2>Recordings</h2><p>{RECORDINGS}</p>{drawn}"

@@ -27,6 +27,9 @@ from onnx_si.views.shapes import (
 # A longer signal is drawn by the ends of its range in each of so many stretches.
 MOST_POINTS = 600
 
+# Of a table's columns or a log's sensors, so many are drawn.
+MOST_CHANNELS = 12
+
 BOXES = "outline: the finding; box: the window whose size is given"
 
 # The heat map's colours start this far under the value that passes the level.
@@ -47,7 +50,7 @@ def scene_of(record: Record, maps: Maps) -> Scene:
         title=f"{one_line(record.image, 80)}\n{'; '.join(filter(None, said))}",
         caption="\n".join(notes),
         planes=[] if flat else _planes(record, maps),
-        signals=_signals(record, maps) if flat else [],
+        signals=_traces(record, maps) if flat else [],
         plots=evidence.plots(record, maps),
     )
 
@@ -104,7 +107,7 @@ def _output_name(record: Record) -> str:
     return "model output" if record.settings.options.score == "output" else "reconstruction"
 
 
-def curves(values: np.ndarray, x: np.ndarray, colour: str, label: str) -> list[Mark]:
+def curves(values: np.ndarray, x: np.ndarray, colour: str, label: str | None) -> list[Mark]:
     """A line for each channel."""
     if (step := -(-len(x) // MOST_POINTS)) > 2:
         starts = np.arange(0, len(x), step)
@@ -124,21 +127,75 @@ def edges_of(maps: Maps) -> list[np.ndarray]:
     return [axis.start + axis.step * np.arange(axis.length + 1) - 0.5 for axis in maps.frame.axes]
 
 
+def channel_names(maps: Maps) -> list[str]:
+    """Each column's or sensor's own name, or else its number."""
+    names = maps.names.columns if maps.names else None
+    if names and len(names) == len(maps.image):
+        return [one_line(name, 28) for name in names]
+    return [f"channel {number}" for number in range(len(maps.image))]
+
+
+def _traces(record: Record, maps: Maps) -> list[Plot]:
+    return [_row(record, maps)] if maps.image.shape[1] == 1 else _signals(record, maps)
+
+
+def _strongest(heat: Heat, channels: int) -> list[int]:
+    """The channels to draw, the most suspicious first."""
+    largest = np.broadcast_to(heat.values.max(axis=1), channels)
+    return np.argsort(-largest, kind="stable")[:MOST_CHANNELS].tolist()
+
+
+def _row(record: Record, maps: Maps) -> Plot:
+    """A table's row: a bar for each column, by its name."""
+    heat = heats(record, maps)[-1]
+    names = channel_names(maps)
+    order = _strongest(heat, len(names))[::-1]
+    values, outputs, marked = (
+        np.broadcast_to(each, maps.image.shape)[order, 0]
+        for each in (heat.values, maps.output, heat.marked)
+    )
+    low, high = heat.limits(values)
+    ends = np.column_stack([np.full(len(order), low), values.clip(low)])
+    places = np.arange(len(order))
+    marks = [
+        Mark("bars", colour, label, ends[chosen], places[chosen])
+        for colour, label, chosen in ((NEUTRAL, None, ~marked), (heat.colour, heat.marks, marked))
+        if chosen.any()
+    ]
+    if heat.threshold is not None:
+        marks.append(Mark("rule", "#000000", "threshold", heat.level))
+    rows = tuple(
+        f"{names[k]}: {maps.image[k, 0]:.4g} (model {y:.4g})" for k, y in zip(order, outputs)
+    )
+    xlabel = heat.name
+    if len(order) < len(names):
+        xlabel += f", in the {len(order)} highest of {len(names)} columns"
+    return Plot("", xlabel, marks, padded(low, high), (-0.7, len(order) - 0.3), rows=rows)
+
+
 def _signals(record: Record, maps: Maps) -> list[Plot]:
     (edges,) = edges_of(maps)
     x = (edges[1:] + edges[:-1]) / 2
     xlim = float(edges.min()), float(edges.max())
     shown = heats(record, maps)
 
-    def spans(heat: Heat, label: str | None) -> list[Mark]:
-        changes = np.diff(heat.marked.any(axis=0), prepend=False, append=False)
+    def spans(heat: Heat, label: str | None, channel: int | None = None) -> list[Mark]:
+        marked = heat.marked.any(axis=0)
+        if channel is not None and len(heat.marked) > 1:
+            marked = heat.marked[channel]
+        changes = np.diff(marked, prepend=False, append=False)
         ends = edges[changes].reshape(-1, 2)
         return [Mark("spans", heat.colour, label, ends, opacity=0.2)] if len(ends) else []
 
-    marks = curves(maps.image, x, NEUTRAL, "signal")
-    marks += curves(maps.output, x, KEPT, _output_name(record))
-    marks += spans(shown[-1], None)
-    plots = [Plot("", "", marks, xlim, padded(maps.image, maps.output), True)]
+    names = channel_names(maps) if len(maps.image) > 1 else [""]
+    outputs = np.broadcast_to(maps.output, maps.image.shape)
+    plots: list[Plot] = []
+    for channel in sorted(_strongest(shown[-1], len(names))):
+        signal, output = maps.image[channel : channel + 1], outputs[channel : channel + 1]
+        marks = curves(signal, x, NEUTRAL, None if plots else "signal")
+        marks += curves(output, x, KEPT, None if plots else _output_name(record))
+        marks += spans(shown[-1], None, channel)
+        plots.append(Plot(names[channel], "", marks, xlim, padded(signal, output), True))
     for heat in shown:
         values = heat.values.max(axis=0, keepdims=True).clip(heat.floor)
         marks = curves(values, x, "#000000", heat.name) + spans(heat, heat.marks)

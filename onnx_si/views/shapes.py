@@ -41,7 +41,7 @@ class Mark:
 
 @dataclass(frozen=True)
 class Plot:
-    """Only a plot with `heights` has numbers on its y axis."""
+    """Only a plot with `heights` has numbers on its y axis. `rows` name the heights 0, 1, 2..."""
 
     title: str
     xlabel: str
@@ -49,6 +49,7 @@ class Plot:
     xlim: Range
     ylim: Range
     heights: bool = False
+    rows: tuple[str, ...] = ()
 
     @property
     def legend(self) -> list[Mark]:

@@ -86,6 +86,7 @@ def profile(fitted: Profile, path: str) -> str:
         images += f"; {repeats:,} repeat others, and are left out"
     shown = {
         "images": images,
+        "last axis": _last_axis(header),
         "conformal": f"ranks among {among}, down to p = {ranking.least:.2g}",
         "false alarms": ranking.least <= 0.05 and _false_alarms(header),
         "noise": (
@@ -103,6 +104,27 @@ def profile(fitted: Profile, path: str) -> str:
         "next": "check it on other normal images, with `onnx-si calibrate` and --profile",
     }
     return "\n".join([f"Wrote the profile {one_line(path)}", *fields(shown)])
+
+
+def _last_axis(header: Header) -> str | None:
+    """Which way a sheet or a short signal was taken."""
+    if header.get("columns_apart"):
+        return "columns, each with its own unit; if they have an order, give --layout no-channels"
+    if header["layout"] == "no-channels" and (header["columns"] or len(header["shape"]) == 1):
+        return "ordered, as in a signal; for a table's columns, give --layout channels-last"
+    return None
+
+
+def export(written: Mapping[str, Any]) -> str:
+    shape = describe_shape(tuple(written["shape"]))
+    shown = {
+        "input": f"`image`: a batch of {shape}, {written['type']}, as your normal images are",
+        "columns": ", ".join(written["columns"] or ()),
+        "outputs": f"`pvalue`, down to {written['least_pvalue']:.2g}, and `map`",
+        "verdict": "an image is anomalous if its p-value is at most your level, such as 0.05",
+        "checked": "in onnxruntime, it gives trial images the values that `onnx-si test` does",
+    }
+    return "\n".join([f"Wrote the detector {one_line(written['file'])}", *fields(shown)])
 
 
 def _paragraphs(verdict: str) -> list[str]:

@@ -101,7 +101,14 @@ def brief(record: Record) -> str:
 
 
 def where(place: ScanFinding) -> str:
-    return "in the whole image" if place.layer == WHOLE_ERROR else f"at {place.peak}"
+    if place.layer == WHOLE_ERROR:
+        return "in the whole image"
+    words = [] if place.column is None else [f"in {one_line(place.column, 80)}"]
+    if place.time is not None:
+        words.append(f"at {one_line(place.time, 80)}")
+    elif place.column is None or len(place.peak) > 1:
+        words.append(f"at {place.peak}")
+    return " ".join(words)
 
 
 def _extent(found: RegionResult) -> str:

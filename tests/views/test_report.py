@@ -59,7 +59,7 @@ def test_the_report_in_headless_chromium(cli, vae, anomalous):
     seen, rows = opened("r.html"), sorted(rows, key=lambda row: row["pvalue"] or 2)
     assert (seen["title"], seen["fetched"]) == ("onnx-si report", 0)
     assert seen["names"] == seen["shown"] == [row["image"] for row in rows]
-    assert seen["widths"] == [[240] * 3] * 5 + [[]]
+    assert seen["widths"] == [[220] * 3] * 5 + [[]]
     pvalues = [f"{row['pvalue']:.3g}" for row in rows[:4]]
     assert seen["rising"] == [*pvalues, "", ""]
     assert seen["falling"] == [*pvalues[::-1], "", ""]

@@ -1,0 +1,224 @@
+"""The conformal p-value alone, for a program that takes one image after another."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from onnx_si.api import fitting
+from onnx_si.api.analysis import as_stored
+from onnx_si.api.ranking import Ranker
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.errors import InputError, OptionError
+from onnx_si.base.notices import Notice, warn
+from onnx_si.files.images import Image, Unread
+from onnx_si.files.in_memory import as_source, as_sources
+from onnx_si.graph.load import ModelSource
+from onnx_si.profiles.profile import Profile
+from onnx_si.records.options import SPECS, Options
+from onnx_si.records.results import ScanFinding
+from onnx_si.stats.conformal import Ranking
+from onnx_si.stats.drift import Cusum
+
+# These go to `fit` alone.
+FIT_OPTIONS = ("quantile", "shrinkage", "windows")
+
+DRIFT = Notice(
+    "drift",
+    "far more images are flagged than the level allows: the usual causes are a change in the "
+    "lighting, the gain, the focus or the product, or a run of true defects; look at the last "
+    "images, and fit a new profile if they are good",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class DetectorResult:
+    """One image's verdict.
+
+    Attributes
+    ----------
+    pvalue : float
+        The conformal p-value.
+    anomalous : bool or None
+        Whether that is at most the level. It is None if the profile ranks too few images for that.
+    drifted : bool or None
+        From a monitor: whether the stream as a whole is no longer like the normal images.
+    map : ndarray
+        The heat map, in the image's shape.
+    findings : list of ScanFinding
+        Like the map, they are worked out when they are first asked for.
+
+    Examples
+    --------
+    >>> import numpy as np, onnx_si
+    >>> normal = np.random.default_rng(0).standard_normal((60, 16, 16))
+    >>> detector = onnx_si.Detector(onnx_si.example("vae_torch.onnx")).fit(normal)
+    >>> detector(onnx_si.example("anomalous.npy")).map.shape
+    (16, 16)
+    """
+
+    pvalue: float
+    anomalous: bool | None
+    _ranker: Ranker = field(repr=False)
+    drifted: bool | None = None
+
+    @cached_property
+    def map(self) -> np.ndarray:
+        return self._ranker.image.frame.restore(self._ranker.verdict.heat())
+
+    @cached_property
+    def findings(self) -> list[ScanFinding]:
+        ranker = self._ranker
+        found = ranker.verdict.findings if self.anomalous else ()
+        return [as_stored(finding, ranker.image, ranker.options) for finding in found]
+
+
+class Detector:
+    """Flags images by the conformal p-value, in the manner of scikit-learn's outlier detectors.
+
+    An image is an array, a path, a Pillow image, or the bytes of a file. Threads may share it.
+
+    Parameters
+    ----------
+    model : path, bytes or onnx.ModelProto
+    **options
+        As for `fit` and `SelectiveTest`. With a `profile`, it needs no `fit`.
+
+    Examples
+    --------
+    >>> import numpy as np, onnx_si
+    >>> normal = np.random.default_rng(0).standard_normal((60, 16, 16))
+    >>> detector = onnx_si.Detector(onnx_si.example("vae_torch.onnx")).fit(normal)
+    >>> detector.predict([onnx_si.example("anomalous.npy")])
+    array([-1])
+    """
+
+    def __init__(self, model: ModelSource, **options: Any) -> None:
+        self.model = model
+        self.options: dict[str, Any] = {}
+        self._test: SelectiveTest | None = None
+        self.set_params(**options)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments that it was made with."""
+        return {"model": self.model, **self.options}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change arguments. What `fit` has learnt is dropped, and any `profile` is read again."""
+        self.model = params.pop("model", self.model)
+        Options.of({name: params[name] for name in params.keys() - {*SPECS, *FIT_OPTIONS}})
+        self.options |= params
+        profile = self.options.get("profile")
+        self._test = None if profile is None else self._with(profile)
+        return self
+
+    def fit(self, images: Any, y: object = None, *, groups: Any = None) -> Self:
+        """Learn from normal images that the model was not trained on. `y` is ignored."""
+        options = {n: v for n, v in self.options.items() if n not in ("profile", "search")}
+        self._test = self._with(
+            fitting.fit(self.model, as_sources(images), groups=groups, **options)
+        )
+        return self
+
+    def _with(self, profile: Any) -> SelectiveTest:
+        options = {name: value for name, value in self.options.items() if name not in FIT_OPTIONS}
+        options.update(profile=profile, search="none")
+        test = SelectiveTest(self.model, **options)
+        if test.ranking is None or test.assumptions.scan is None:
+            raise OptionError("the profile gives no conformal p-value here; run `fit` again")
+        warn(test.warnings)
+        return test
+
+    @property
+    def _fitted(self) -> SelectiveTest:
+        if self._test is None:
+            raise OptionError("the detector is not fitted; call `fit`, or give it a `profile`")
+        return self._test
+
+    @property
+    def _ranking(self) -> Ranking:
+        ranking = self._fitted.ranking
+        assert ranking is not None
+        return ranking
+
+    @property
+    def profile_(self) -> Profile:
+        """What it has learnt, to `save`."""
+        if self._test is None or self._test.profile is None:
+            raise AttributeError("the detector is not fitted")
+        return self._test.profile
+
+    def __call__(self, image: Any) -> DetectorResult:
+        return self._result(self._fitted.reader.one(as_source(image)))
+
+    def _result(self, image: Image) -> DetectorResult:
+        test = self._fitted
+        ranker = Ranker.of(test.setup(image.layout, image.inputs), image)
+        if ranker is None or (pvalue := ranker.pvalue) is None:
+            raise InputError(
+                f"{image.name} needs a mask that leaves a pixel, as the normal ones had"
+            )
+        warn([*image.warnings, *self.profile_.of_spacing(image.spacing)], 3)
+        return DetectorResult(pvalue, self._ranking.flags(pvalue, test.options.alpha), ranker)
+
+    def pvalues(self, images: Any) -> np.ndarray:
+        """The conformal p-value of each image. One that cannot be read raises its error."""
+        read: Iterable[Image | Unread] = self._fitted.reader.many(as_sources(images))
+        pvalues = []
+        for image in read:
+            if isinstance(image, Unread):
+                raise type(image.error)(f"{image.name}: {image.error}")
+            pvalues.append(self._result(image).pvalue)
+        return np.array(pvalues)
+
+    def score_samples(self, images: Any) -> np.ndarray:
+        """The p-values: the lower, the more anomalous."""
+        return self.pvalues(images)
+
+    def decision_function(self, images: Any) -> np.ndarray:
+        """The p-values less the level, which is negative just for an anomaly."""
+        alpha = self._fitted.options.alpha
+        if self._ranking.least > alpha:
+            raise OptionError(f"the profile ranks too few normal images for a verdict at {alpha:g}")
+        return self.pvalues(images) - math.nextafter(alpha, 1)
+
+    def predict(self, images: Any) -> np.ndarray:
+        """-1 for an anomaly, and 1 otherwise."""
+        return np.where(self.decision_function(images) < 0, -1, 1)
+
+    def monitor(self) -> "Monitor":
+        """A callable like this one, whose results also say whether the stream has `drifted`."""
+        return Monitor(self, Cusum(self._ranking))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._test is not None
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import Tags, TargetTags
+
+        return Tags("outlier_detector", TargetTags(required=False))
+
+
+class Monitor:
+    """For the images of one camera or sensor, in order. It warns when drift begins."""
+
+    def __init__(self, detector: Detector, cusum: Cusum) -> None:
+        self._detector = detector
+        self._cusum = cusum
+        self._drifted = False
+        self._lock = threading.Lock()
+
+    def __call__(self, image: Any) -> DetectorResult:
+        result = self._detector(image)
+        with self._lock:
+            drifted = self._cusum.add(result.pvalue)
+            begins = drifted and not self._drifted
+            self._drifted = drifted
+        if begins:
+            warn([DRIFT])
+        return dataclasses.replace(result, drifted=drifted)

@@ -1,0 +1,1 @@
+"""A profile and its model as one ONNX file, for onnxruntime in any language."""
