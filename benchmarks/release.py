@@ -13,6 +13,7 @@ from typing import Any
 import click
 import numpy as np
 
+import onnx_si
 from benchmarks import cases, measure, passes
 from benchmarks.measure import Rows
 
@@ -73,7 +74,52 @@ def search(corpus: Path | None, folder: Path) -> Rows:
             }
 
 
-main = measure.command(__doc__, search)
+@measure.one_core()
+def detection(corpus: Path | None, folder: Path) -> Rows:
+    """The conformal p-value of one bottle, as a share of the time of the other's `detect`."""
+    case = _real(corpus, "bottle", folder)
+    known, new = np.split(np.load(folder / "normal.npy"), [110])
+    np.save(folder / "normal.npy", known)
+    for kind, images in ("normal", new), ("anomalous", case.images):
+        case = cases.Case(case.model, images)
+        theirs, ours = (
+            _fitted(python, case, folder) for python in (_other_python(), sys.executable)
+        )
+        onnx_si.export(case.model, file := folder / "detector.onnx", **ours.options)
+        with (
+            passes.worker(theirs, _other_python(), search="none") as old,
+            passes.worker(ours, search="none") as detect,
+            passes.worker(ours, through="Detector") as detector,
+            passes.worker(ours, through=str(file)) as exported,
+        ):
+            order = [0, *range(len(images))] * 8
+            times = [
+                [ask(i)["seconds"] for ask in (old, detect, detector, exported)] for i in order
+            ]
+        before, *now = np.mean(times[1:], axis=0).tolist()
+        ratios = dict(zip(("detect", "Detector", "exported file"), (each / before for each in now)))
+        yield {"images": kind, "other's ms": 1000 * before} | ratios
+
+
+def large_picture(corpus: Path | None, folder: Path) -> Rows:
+    """The command on one picture of 2,048 x 2,048, by tiles, with the other's profile and ours."""
+    model = cases.needed(corpus) / "real/kolektor.onnx"
+    pictures = np.random.default_rng(0).normal(100, 10, (23, 2048, 2048)).astype(np.uint8)
+    np.save(folder / "normal.npy", pictures[1:])
+    np.save(image := folder / "image.npy", pictures[0])
+    commands = []
+    for python in _other_python(), sys.executable:
+        case = _fitted(python, cases.Case(model, pictures), folder, "--tile", "--shrinkage=1")
+        options = f"--profile={case.options['profile']}", "--search=none", "--jobs=1"
+        commands.append([python, "-I", "-m", "onnx_si", "test", model, image, *options])
+    theirs, ours = np.median(
+        [[measure.run(each)[:2] for each in commands] for _ in range(5)], axis=0
+    )
+    for name, before, now in zip(("seconds", "peak MB"), theirs.tolist(), ours.tolist()):
+        yield {"measure": name, "other's": before, "ours": now, "ratio": now / before}
+
+
+main = measure.command(__doc__, search, detection, large_picture)
 
 if __name__ == "__main__":
     main()

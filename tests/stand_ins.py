@@ -62,6 +62,17 @@ def recording():
     return r"night.csv\[420:560\]: anomalous, .* at \[(499|500|501)"
 
 
+def sensor_log():
+    saved(blind(60, 8), "model.onnx")
+    values = np.random.default_rng(0).standard_normal((3720, 8)) * 10.0 ** np.arange(-4, 4)
+    values[3700, 0] += 1e-3
+    times = np.datetime64("2026-01-01T00:00") + np.arange(len(values))
+    lines = [",".join([str(time), *map(str, row)]) for time, row in zip(times, values)]
+    for name, own in ("good", lines[:3600]), ("new", lines[3600:]):
+        Path(f"{name}.csv").write_text("\n".join(["time,a,b,c,d,e,f,g,h", *own]))
+    return "anomalous, .* in a at 2026-01-03T13:40"
+
+
 def scans():
     saved(blind(1, 12, 12), "model.onnx")
     volumes = np.random.default_rng(0).standard_normal((31, 12, 12, 4))
@@ -82,10 +93,11 @@ def anomalib():
 
 
 RECIPES = {
-    "onnx-si": camera,
+    "Real images": camera,
     "An MVTec folder": mvtec,
     "A sheet": sheet,
     "A recording": recording,
+    "A sensor log": sensor_log,
     "A series of scans": scans,
     "anomalib": anomalib,
 }

@@ -68,11 +68,28 @@ def test_the_tutorial_runs_and_finds_the_flaws(tmp_path):
 @pytest.mark.parametrize("heading", stand_ins.RECIPES)
 def test_a_recipe_runs_and_finds_what_was_planted(heading, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = page("../README.md" if heading == "onnx-si" else "recipes.md")
+    text = page("../README.md" if heading == "Real images" else "recipes.md")
     script = re.search(rf"# {heading}\n.*?```sh\n(onnx-si .*?)```", text, re.DOTALL)[1]
     expected = stand_ins.RECIPES[heading]()
-    assert re.search(expected, shell(script, tmp_path).stdout)
+    done = shell(script, tmp_path)
+    assert re.search(expected, done.stdout) and "Warning" not in done.stderr
     assert "Anomalous: " in Path("report.html").read_text("utf-8")
+
+
+def test_the_readmes_first_output_is_what_the_command_prints(cli, vae):
+    printed = cli("test", vae, onnx_si.example("anomalous.npy")).stdout.splitlines()
+    shown = blocks("../README.md", "text").splitlines()
+    assert (
+        shown[0].partition(": ")[2] == printed[0].partition(": ")[2] and shown[1:] == printed[1:5]
+    )
+
+
+def test_the_page_on_deployment_runs(tmp_path, monkeypatch, capsys):
+    shell(blocks("deployment.md", "sh"), tmp_path)
+    monkeypatch.chdir(tmp_path / "washers")
+    exec(blocks("deployment.md", "python"), {})
+    exported, own, drift = capsys.readouterr().out.splitlines()
+    assert exported == own.split()[0] == "0.005" and 10 < int(drift.split()[-1]) < 40
 
 
 def test_every_warning_has_its_code_in_the_manual():

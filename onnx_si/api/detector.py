@@ -104,7 +104,7 @@ class Detector:
         self._test: SelectiveTest | None = None
         self.set_params(**options)
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
+    def get_params(self, deep: bool = True) -> dict[str, object]:
         """The arguments that it was made with."""
         return {"model": self.model, **self.options}
 

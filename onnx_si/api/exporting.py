@@ -18,6 +18,7 @@ from onnx_si.export import network
 from onnx_si.export.assembly import assembled
 from onnx_si.export.preparing import StoredForm
 from onnx_si.export.score import score_of
+from onnx_si.export.tidying import tidied
 from onnx_si.files.atomic import replacing
 from onnx_si.files.images import Image
 from onnx_si.graph import runtime, walk
@@ -178,7 +179,7 @@ def _traced(
         "statistic": ndonnx.reshape(statistic, ()),
     }
     after = ndonnx.build({"shown": shown, "tiles": tiles, "outputs": outputs}, results)
-    return before, core, after
+    return tidied(before), core, tidied(after)
 
 
 def _statistic_and_heat(

@@ -123,8 +123,8 @@ class Hypotheses:
         line = Line(a.ravel(), b.ravel(), null, math.sqrt(variance * (1 + seen.gamma)))
         if not abs(on_seen - null) < LARGEST_STATISTIC * line.sd:
             raise InputError(
-                f"the statistic is over {LARGEST_STATISTIC:.0e} standard errors from its null value, too "
-                "far to compute with; check the noise level and the image's scale"
+                f"the statistic is over {LARGEST_STATISTIC:.0e} standard errors from its null "
+                "value, too far to compute with; check the noise level and the image's scale"
             )
         bounds = -math.inf, math.inf
         if self.contrast.kind == "max":

@@ -133,7 +133,9 @@ def judge(
             return Judgement(IntervalSet(((low, high),)), IntervalSet(), IntervalSet(), math.inf)
         largest = max(largest, bend)
         level = np.array([levels[1], (levels[1] + levels[2]) / 2, levels[2]])
-        loose = event.at_level(z, values, level, Slack(noise, tents, shares.out * bend, of_level))
+        # Where a condition sums the bends of two scores, the largest overstates the usual one.
+        lowest = shares.out * bend / event.spread
+        loose = event.at_level(z, values, level, Slack(noise, tents, lowest, of_level))
         if loose:
             strict = Slack(-noise, tents, shares.sure * bend, of_level)
             possible |= loose

@@ -20,8 +20,8 @@ FIRST_WIDTH = 8.0
 GROWTH = 3.0
 
 # The sampled method has no rules to fall back on, so it trusts its chords less.
-SHARES = Shares(out=0.25, sure=0.03)
-SAMPLED_SHARES = Shares(out=0.5, sure=0.5)
+SHARES = Shares(out=0.5, sure=0.03)
+SAMPLED_SHARES = Shares(out=1.0, sure=0.5)
 
 # An undecided stretch of so many pieces costs less to propagate than to survey again.
 FEW_PIECES = 0.5

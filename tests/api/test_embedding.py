@@ -36,7 +36,9 @@ sys.exit(os.waitpid(child, 0)[1] != 0 or used.run(image).pvalue != expected)
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="this system has no fork")
 def test_the_child_of_a_fork_after_threads_gives_the_same_result():
     variables = {name: value for name, value in os.environ.items() if "TELEMETRY" not in name}
-    assert subprocess.run([sys.executable, "-c", FORKING], timeout=120, env=variables).returncode == 0
+    assert (
+        subprocess.run([sys.executable, "-c", FORKING], timeout=120, env=variables).returncode == 0
+    )
 
 
 def test_four_threads_share_one_test_and_leave_blas_as_it_was(monkeypatch):

@@ -149,3 +149,15 @@ def test_the_noise_check_notices_a_gain_that_varies(spread):
     rng = np.random.default_rng(0)
     images = rng.standard_normal((100, 16, 16)) * np.exp(rng.normal(0, spread, (100, 1, 1)))
     assert onnx_si.fit(autoencoder((1, 1, 16, 16)), images).header["noise_fits"] == (not spread)
+
+
+def test_a_profile_remembers_search_none(cli, vae):
+    np.save("good.npy", np.random.default_rng(0).standard_normal((30, 16, 16)))
+    cli("fit", vae, "good.npy", "--search=none", "-o", "p")
+    words = ["test", vae, onnx_si.example("anomalous.npy"), "--profile=p"]
+    asked = [], ["--search=guided"], ["--per-component"]
+    assert [cli.rows(*words, *more)[0]["status"] for more in asked] == [
+        "detected",
+        "tested",
+        "tested",
+    ]

@@ -78,7 +78,10 @@ def test_a_threshold_that_flags_nothing_or_nearly_all_names_the_next_command(cli
 
 
 def test_the_help_has_examples_and_sections_with_the_common_options_first(cli):
-    text = cli("test", "--help").stdout
+    short = cli("test", "--help").stdout
+    assert len(re.findall(r"^  -", short, re.MULTILINE)) <= 20 and "--help-all" in short
+    assert not re.search(r"^  (MODEL|IMAGES\.\.\.)", short, re.MULTILINE)
+    text = cli("test", "--help-all").stdout
     sections = re.findall(r"^(\w[\w ]+):$", text, re.MULTILINE)
     assert sections == [
         "Common options",
