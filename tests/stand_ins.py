@@ -9,6 +9,7 @@ from PIL import Image
 
 import onnx_si
 from onnx_si.models.washers import washers
+from tests.api.test_conformal import halving
 from tests.files.test_preparation import blind
 from tests.graph.test_wrapped import mapper
 from tests.graphs import saved
@@ -43,7 +44,7 @@ def mvtec():
 
 
 def sheet():
-    saved(blind(12), "model.onnx")
+    saved(halving((1, 12)), "model.onnx")
     rows = np.random.default_rng(0).standard_normal((62, 12))
     rows[61, 5] = 20
     for name, own in ("good", range(60)), ("new", (60, 61)):

@@ -58,7 +58,7 @@ def assert_same(now, then, tolerance, path=""):
         # A finding's size is that of its outline, which now fits the anomaly.
         redrawn = {"size"} if path.endswith("/findings") else set()
         # Where no p-value can reach the level, there is now no verdict.
-        if "too_few_images" in now.get("warning_codes", ()):
+        if "anomalous" in then and "too_few_images" in now.get("warning_codes", ()):
             assert (then["anomalous"], now["anomalous"]) == (False, None)
             redrawn.add("anomalous")
         for key in then.keys() - COSTS - LABELS - redrawn:

@@ -180,10 +180,11 @@ def evaluate(
 
 
 def _without(anomalous: list[Entry], normal: list[Entry]) -> tuple[list[Entry], list[Notice]]:
-    """A data set's folder of test images holds the good ones too."""
+    """A data set's folder of test images holds the good ones too, usually in their own folder."""
     known = {os.path.realpath(entry.name) for entry in normal if entry.array is None}
     kept = [e for e in anomalous if e.array is not None or os.path.realpath(e.name) not in known]
-    if len(kept) == len(anomalous):
+    left_out = {e.name for e in anomalous} - {e.name for e in kept}
+    if set(map(os.path.dirname, left_out)).isdisjoint(os.path.dirname(e.name) for e in kept):
         return kept, []
     text = (
         "files given as normal are left out of the anomalous ones: "

@@ -237,7 +237,8 @@ def _of_count(images: NormalSet, split: Split) -> Iterator[Notice]:
             f"{counted(len(split.kept), 'image')} give only a rough noise model; check it with "
             "`onnx-si calibrate`",
         )
-    if len(overlapping):
+    cut_by_us = all(origin.place for origin in images.origins)
+    if len(overlapping) and not cut_by_us:
         yield Notice(
             "overlapping",
             "some normal images overlap: they are windows of one series or picture, and are not "

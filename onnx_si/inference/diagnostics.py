@@ -85,12 +85,18 @@ class Diagnostics:
         if len(values) > 1 and image.reference is None and self._pools_channels(output):
             yield from self._of_channels(values - self.mean, others)
 
+    @property
+    def _has_columns(self) -> bool:
+        """Columns have their own units, so the size of a whole row says nothing."""
+        return self.profile is not None and self.profile.header.get("columns_apart", False)
+
     @cached_property
     def _profile_scale(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Some of the pixels that vary, their standard deviations, and a normal image's size."""
         assert self.profile is not None
         variances = self.profile.noise.variances
-        pixels = np.flatnonzero(variances > variances.mean() / 100)
+        least = 0.0 if self._has_columns else variances.mean() / 100
+        pixels = np.flatnonzero(variances > least)
         pixels = pixels[:: len(pixels) // 512 + 1]
         size = math.hypot(root_mean_square(self.mean), math.sqrt(variances.mean()))
         return pixels, np.sqrt(variances.take(pixels)), size
@@ -98,8 +104,10 @@ class Diagnostics:
     def _far_from_profile(self, image: np.ndarray) -> bool:
         pixels, deviations, size = self._profile_scale
         far = np.abs(image.take(pixels) - self.mean.take(pixels)) > FAR_PIXELS * deviations
+        if 2 * far.sum() > len(far):
+            return True
         own = root_mean_square(image)
-        return 2 * far.sum() > len(far) or not (own == 0 or 1 / FAR_SIZE <= own / size <= FAR_SIZE)
+        return not (self._has_columns or own == 0 or 1 / FAR_SIZE <= own / size <= FAR_SIZE)
 
     def _of_level(self, image: np.ndarray, output: np.ndarray, sigma: float) -> Iterator[Notice]:
         if (step := apparent_sigma(image)) is None:

@@ -21,7 +21,8 @@ def plots(record: Record, maps: Maps) -> list[Plot]:
         name = "largest score" if record.settings.options.scan == "model" else "scan statistic"
         found.append(_among_normal(record.anomaly_statistic, maps.verdict.normal, name))
     listed = (record.findings or [])[: text.MOST_FINDINGS]
-    if listed and listed[0].excess_low is not None:
+    in_one_unit = len({finding.column for finding in listed}) == 1
+    if in_one_unit and listed[0].excess_low is not None:
         found.append(_sizes(listed, record.settings.options.alpha))
     if record.significant is not None and (law := record.law):
         found += [_whole_line(record, law), _near_statistic(record, law)]

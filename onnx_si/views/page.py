@@ -202,7 +202,8 @@ def _mark(mark: Mark, x: np.ndarray, y: np.ndarray, frame: tuple[int, int, int, 
     style = f'stroke="{mark.colour}" fill="none"'
     match mark.kind:
         case "line":
-            path = f"M{_points(x, y)}"
+            runs = np.ma.clump_unmasked(np.ma.masked_invalid(y))
+            path = "".join(f"M{_points(x[run], y[run])}" for run in runs)
         case "area":
             path, style = f"M{x[0]:.0f} {bottom} {_points(x, y)}V{bottom}Z", f'fill="{mark.colour}"'
         case "spans":

@@ -61,12 +61,16 @@ class Recording:
         """A trace for each sensor; of many, for those with the most findings."""
         x = np.concatenate(self.x)
         values = np.concatenate(self.values, axis=1)
+        # A line breaks where patches are missing.
+        after_gaps = 1 + np.flatnonzero(np.diff(x) > 1.5 * np.diff(x).min(initial=np.inf))
+        broken_x = np.insert(x, after_gaps, x[after_gaps])
+        broken = np.insert(values, after_gaps, np.nan, axis=1)
         counts = Counter(channel for channel, _, _ in self.findings)
         shown = sorted(sorted(range(len(values)), key=lambda k: -counts[k])[:MOST_CHANNELS])
         xlabel = "sample, from {} to {}".format(*self.times) if self.times else "sample"
         plots = []
         for channel in shown:
-            marks = curves(values[channel : channel + 1], x, NEUTRAL, None)
+            marks = curves(broken[channel : channel + 1], broken_x, NEUTRAL, None)
             if spans := [ends for found_in, *ends in self.findings if found_in == channel]:
                 marks.append(Mark("spans", ANOMALY, "findings", spans, opacity=0.5))
             title = self.names[channel] if len(values) > 1 else ""

@@ -43,6 +43,16 @@ def test_the_rates_are_those_of_testing_each_image(profile):
     assert elsewhere.methods["conformal"]["located"]["count"] <= 2
 
 
+@pytest.mark.parametrize(("folder", "warned"), [("test/good", False), ("test/bad", True)])
+def test_normal_files_are_left_out_of_the_anomalous_ones(profile, folder, warned, tmp_path):
+    for name, image in zip(["test/bad/0.npy", f"{folder}/1.npy"], plain(2, 1)):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        np.save(tmp_path / name, image)
+    found = onnx_si.evaluate(MODEL, tmp_path / folder / "1.npy", tmp_path / "test", profile=profile)
+    assert found.methods["conformal"]["detections"]["of"] == 1
+    assert ("normal_left_out" in [notice.code for notice in found.warnings]) == warned
+
+
 @pytest.mark.parametrize(
     ("signal", "fitted", "limit"), [(5, True, None), (0.3, True, "model"), (3, False, "test")]
 )

@@ -1,6 +1,7 @@
 """Tables and sensor logs: their units, names, gaps and formats."""
 
 import gzip
+import re
 from pathlib import Path
 
 import h5py
@@ -59,6 +60,18 @@ def test_a_columns_unit_changes_no_conformal_pvalue(tmp_path_factory, column, po
     assert found[0].tolist() == found[1].tolist() and len(set(found[0])) > 2
 
 
+def test_one_column_of_large_units_does_not_make_a_row_far_from_the_profile(tmp_path):
+    units = 10.0 ** np.array([0, 0, 0, 0, 0, 4])
+    profile = onnx_si.fit(linear([], 0, units), sheet(tmp_path / "good.csv", rows(150, 0) * units))
+    test = onnx_si.SelectiveTest(linear([], 0, units), profile=profile, search="none", jobs=1)
+
+    def far(values):
+        return ["far_from_profile" in row.warning_codes for row in test.run_many(values * units)]
+
+    assert not any(far(rows(100, 1))) and not any(far(rows(5, 1) + 40 * np.eye(6)[5]))
+    assert all(far(rows(5, 1) + 100))
+
+
 def test_a_finding_names_its_column_with_statistics_from_a_file(cli):
     units, new = 10.0 ** np.arange(-3, 3), rows(6, 1) + 9 * np.eye(6)
     pandas.Series(units, NAMES).to_csv("std.csv")
@@ -108,6 +121,8 @@ def test_a_gap_or_a_jump_costs_only_its_patches_and_a_finding_has_its_time(cli):
     words = ["test", model, sheet("new.csv", new, time=clock[:80]), "--profile=p", "--search=none"]
     found = cli.rows(*words, "--report=r.html", status=1)
     assert [row["place"][0][0] for row in found] == [0, 8, 16, 24, 32, 36, 44, 52, 60, 68, 72]
+    traces = re.findall(r'<path d="(M[^"]{200,})"', Path("r.html").read_text())
+    assert [trace.count("M") for trace in traces[:6]] == [2] * 6  # No line crosses the gap.
     assert [row["status"] == "error" for row in found] == [False] * 9 + [True, False]
     assert "'rate'" in found[9]["message"] and "00:43" in found[0]["warnings"][0]
     first = found[2]["findings"][0]
