@@ -19,6 +19,9 @@ MODEL = "model"
 # A vague peak moves to where the sharp map is at least this many times as large.
 FAR_SHARPER = 2
 
+# An outline follows the windows of 3, which noise cannot break up, plus this much of single pixels.
+PIXEL_WEIGHT = 2
+
 
 @dataclass(frozen=True)
 class Part:
@@ -42,7 +45,11 @@ def _argmax(values: np.ndarray) -> Shape:
 
 def _argmax_in(block: Block, values: np.ndarray, among: np.ndarray) -> Shape:
     """The place in all of `values` of the largest that is marked `among` those of `block`."""
-    channel, *offsets = _argmax(np.where(among, values[:, *block], -np.inf))
+    return _placed(_argmax(np.where(among, values[:, *block], -np.inf)), block)
+
+
+def _placed(in_block: Shape, block: Block) -> Shape:
+    channel, *offsets = in_block
     return channel, *(int(along.start) + offset for along, offset in zip(block, offsets))
 
 
@@ -121,17 +128,17 @@ def _local_parts(reading: Reading, critical: float) -> list[Part]:
         replace(part, family=layer.kind.family, peak=_middle(part.peak, layer, reading.grid))
         for part, layer in zip(parts, layers)
     ]
-    if reading.pointer:
-        sizes = np.abs(reading.map_of(reading.pointer)[0])
-        parts = [_at_its_sample(part, layer, sizes) for part, layer in zip(parts, layers)]
+    pixels = reading.map_of(reading.finest)[0] if reading.finest else None
+    if reading.is_log and pixels is not None:
+        parts = [_at_its_sample(part, layer, np.abs(pixels)) for part, layer in zip(parts, layers)]
     if reading.guide is None:
         return parts
     guide = reading.map_of(reading.guide)[0]
+    if not reading.is_log:
+        parts = [_pointed(part, layer, guide) for part, layer in zip(parts, layers)]
+    sharpened = guide if pixels is None else guide + PIXEL_WEIGHT * pixels
     claimed = passing.copy()
-    return [
-        _outlined(part, layer, guide, claimed, reading.pointer is not None)
-        for part, layer in zip(parts, layers)
-    ]
+    return [_outlined(part, layer, sharpened, claimed) for part, layer in zip(parts, layers)]
 
 
 def _at_its_sample(part: Part, layer: Layer, sizes: np.ndarray) -> Part:
@@ -141,16 +148,12 @@ def _at_its_sample(part: Part, layer: Layer, sizes: np.ndarray) -> Part:
     return replace(part, peak=(channel, window.start + int(sizes[channel, window].argmax())))
 
 
-def _outlined(
-    part: Part, layer: Layer, guide: np.ndarray, claimed: np.ndarray, is_pointed: bool
-) -> Part:
-    """`part`, with its exact peak and its outline, which it adds to the `claimed` pixels.
+def _outlined(part: Part, layer: Layer, guide: np.ndarray, claimed: np.ndarray) -> Part:
+    """`part`, with its outline, which it adds to the `claimed` pixels.
 
     A vague `layer` finds what no sharp map need show, so its windows' centres stay in the outline.
     """
     peak = part.peak
-    if layer.is_vague and not is_pointed:
-        peak = _pointed(part, layer.window // 2, guide)
     block = widened(part.block, max(REACH, layer.window // 2), guide.shape[1:])
     passing = np.zeros(guide[:, *block].shape, bool)
     passing[:, *within(part.block, block)] = part.passing
@@ -160,7 +163,7 @@ def _outlined(
     if layer.is_vague:
         pixels |= passing
     claimed[:, *block] |= pixels
-    return replace(part, peak=peak, block=block, passing=passing, outline=pixels)
+    return replace(part, block=block, passing=passing, outline=pixels)
 
 
 def _middle(corner: Shape, layer: Layer, grid: Shape) -> Shape:
@@ -169,19 +172,20 @@ def _middle(corner: Shape, layer: Layer, grid: Shape) -> Shape:
     return channel, *(min(at + layer.stride // 2, n - 1) for at, n in zip(place, grid[1:]))
 
 
-def _pointed(part: Part, reach: int, guide: np.ndarray) -> Shape:
-    """The peak, or a pixel of the part within `reach` of it where `guide` is far larger."""
+def _pointed(part: Part, layer: Layer, guide: np.ndarray) -> Part:
+    """A vague `layer`'s peak moves within its window, to where `guide` is far larger."""
+    if not layer.is_vague:
+        return part
     near = np.zeros(part.passing.shape[1:], bool)
     centre = tuple(
         slice(at - along.start, at - along.start + 1)
         for at, along in zip(part.peak[1:], part.block)
     )
-    near[widened(centre, reach, near.shape)] = True
+    near[widened(centre, layer.window // 2, near.shape)] = True
     sizes = np.where(part.passing & near, np.abs(guide[:, *part.block]), -1)
     if FAR_SHARPER * abs(guide[part.peak]) > sizes.max():
-        return part.peak
-    channel, *offsets = _argmax(sizes)
-    return channel, *(int(along.start) + offset for along, offset in zip(part.block, offsets))
+        return part
+    return replace(part, peak=_placed(_argmax(sizes), part.block))
 
 
 def mask_of(parts: list[Part], grid: Shape) -> np.ndarray:

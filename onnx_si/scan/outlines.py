@@ -11,7 +11,7 @@ REACH = 5
 START_REACH = 2
 
 # It takes the pixels that rise above their surroundings by this share of what its start does.
-LEAST_SHARE = 0.25
+LEAST_SHARE = 0.2
 
 
 def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndarray:

@@ -20,8 +20,8 @@ class Reading:
 
     `features` is one row, of which `counted` marks those that count. `map_of` gives a layer's map
     of (1, channels, *spatial), in which a value under `plain` is as good as none. The map of the
-    layer `guide` is sharp enough to outline a finding. In a log, that of `pointer` tells its exact
-    sample. `grid` is the shape of the model's output.
+    layer `guide` is sharp enough to outline a finding, and that of `finest` has single pixels. If
+    it `is_log`, the latter tells a finding's exact sample. `grid` is the shape of the model's output.
     """
 
     layers: Sequence[Layer]
@@ -32,7 +32,8 @@ class Reading:
     plain: float
     grid: Shape
     guide: Layer | None = None
-    pointer: Layer | None = None
+    finest: Layer | None = None
+    is_log: bool = False
 
     @functools.cached_property
     def statistic(self) -> AnyArray:

@@ -93,7 +93,6 @@ class Scan:
         maps = LayerMaps(self.baseline, samples)
         sharp = (layer for layer in self.layers if layer.window == 3 and not layer.is_vague)
         plain = Layer("residual", 1)
-        is_log = self.baseline.units is not None and output.ndim == 2
         return Reading(
             layers=self.layers,
             map_of=maps,
@@ -103,7 +102,8 @@ class Scan:
             plain=PLAIN,
             grid=output.shape,
             guide=next(sharp, None),
-            pointer=plain if is_log and plain in self.layers else None,
+            finest=plain if plain in self.layers else None,
+            is_log=self.baseline.units is not None and output.ndim == 2,
         )
 
     def excess(self, image: np.ndarray, mask: np.ndarray | None) -> Excess:
