@@ -32,7 +32,7 @@ def _filtered(
     def rectified(values: Array, slope: float = 1.0) -> Array:
         return convolve(values.reshape(len(values) * shape[0], -1), slope).reshape(-1, *shape)
 
-    return Op(rectified, filters=weights.shape[1], absorb=absorb, rectified=rectified)
+    return Op(rectified, shape=shape, filters=weights.shape[1], absorb=absorb, rectified=rectified)
 
 
 def _bias(bias: np.ndarray | None, group: int, filters: int) -> np.ndarray:

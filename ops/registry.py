@@ -69,6 +69,7 @@ class Op:
     source: Callable[[], np.ndarray] | None = None  # For moves: each output's index in the input.
     scale_shift: tuple[np.ndarray, np.ndarray] | None = None  # For `x * scale + shift`.
     slope: float | None = None  # For a leaky rectifier, which can be applied while cutting.
+    shape: tuple[int, ...] | None = None  # The output's, where a trial run would be costly.
     filters: int | None = None  # For a convolution: how many a group has.
     absorb: Callable[[np.ndarray, np.ndarray], "Op | None"] | None = None
     rectified: Callable[..., Array] | None = None  # `forward`, and then a rectifier of `slope`.

@@ -120,8 +120,8 @@ class Builder:
     def append(self, label: str, op: Op, inputs: Sequence[str], output: str | None = None) -> str:
         """Add a step, and return its output's name."""
         output = output or f"step {len(self.steps)}"
-        blanks = [self.device.xp.zeros((1, *self.shapes[name].shape)) for name in inputs]
-        self.shapes[output] = Varying(op.forward(*blanks).shape[1:])
+        blanks = (self.device.xp.zeros((1, *self.shapes[name].shape)) for name in inputs)
+        self.shapes[output] = Varying(op.shape or op.forward(*blanks).shape[1:])
         self.steps.append(Step(label, op, tuple(inputs), output))
         return output
 

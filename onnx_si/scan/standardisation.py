@@ -29,8 +29,9 @@ RIDGE = 0.02
 # The logarithm of the whole image's error has at least this spread, which is far above rounding.
 LEAST_WHOLE_SPREAD = 1e-3
 
-# Its spread is widened by this, or patients of unusual contrast take the level from the windows.
-WHOLE_WIDENING = 1.3
+# Where it varies much, as between patients, its tail is long, and would take the level from the
+# windows. So its spread grows by this many times its own square.
+LONG_TAIL = 0.5
 
 
 def counted_features(layers: Sequence[Layer], direction: str) -> np.ndarray:
@@ -101,7 +102,7 @@ def _whole_spreads(features: np.ndarray) -> np.ndarray:
     """
     count = len(features)
     spread = features.std(axis=0, ddof=1) * math.sqrt(1 + 1 / count) * stdtrit(count - 1, 0.95)
-    return np.maximum(WHOLE_WIDENING * spread, LEAST_WHOLE_SPREAD)
+    return np.maximum(spread + LONG_TAIL * spread**2, LEAST_WHOLE_SPREAD)
 
 
 def _slopes(features: np.ndarray, roughness: np.ndarray) -> np.ndarray:

@@ -109,13 +109,13 @@ def test_ctrl_c_while_the_workers_start_prints_no_traceback(plain):
     assert (process.returncode, "Traceback" in errors) == (130, False), errors
 
 
-def test_resuming_redoes_a_torn_row_and_a_changed_image_and_drops_nothing(plain, cli):
+def test_resuming_redoes_a_torn_row_and_a_changed_image_and_drops_those_gone(plain, cli):
     first = cli.rows(*SEEDED, "--jobs=1", "--csv=t.csv")
     Path("t.csv").write_bytes(Path("t.csv").read_bytes()[:-40])
     np.save("s.npy", np.load("s.npy")[[1, 1, 2]])
     rows = cli.rows(*SEEDED, "--csv=t.csv", "--resume", "--report=r.html")
     assert rows[0]["image_sha256"] == first[1]["image_sha256"]
-    assert list(read_rows(Path("t.csv"))) == [rows[0], *first[1:-1]]
+    assert list(read_rows(Path("t.csv"))) == [rows[0], *first[1:3]]
     assert Path("r.html").read_text().count('<script type="text/plain"') == 3
     before = Path("t.csv").read_bytes()
     assert "was made with sigma 1.0, not 2.0" in cli.error(
