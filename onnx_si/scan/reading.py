@@ -21,7 +21,8 @@ class Reading:
     `features` is one row, of which `counted` marks those that count. `map_of` gives a layer's map
     of (1, channels, *spatial), in which a value under `plain` is as good as none. The map of the
     layer `guide` is sharp enough to outline a finding, and that of `finest` has single pixels. If
-    it `is_log`, the latter tells a finding's exact sample. `grid` is the shape of the model's output.
+    it `is_log`, the latter tells a finding's exact sample.
+    `grid` is the shape of the model's output.
     """
 
     layers: Sequence[Layer]

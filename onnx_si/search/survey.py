@@ -30,7 +30,7 @@ FEW_PIECES = 0.5
 NOISY = 8.0
 
 # That noise is mostly far below its bound: chords place an end within this share of what it leaves.
-AIM = 1 / 8
+AIM = 1 / 32
 
 # Where that noise leaves more pieces than this undecided, the rules survey them in float64. Their
 # own noise is taken to be this share of float32's, which is far more than it is.
@@ -74,14 +74,16 @@ class Survey:
         return self._in_z(self.inside + self.undecided), self._in_z(self.inside)
 
     def _chart(self) -> None:
-        for cell, judgement, settled in self._judged(SHARES):
+        for cell, judgement, calm in self._judged(SHARES):
             stretches = judgement.possible - judgement.certain
-            if further := [s for s in stretches if self._needs_a_point(s, cell, settled)]:
+            if further := [s for s in stretches if self._needs_a_point(s, cell, calm)]:
                 self.cells += cell.split([_cut(s, cell, judgement.likely) for s in further])
                 continue
-            if settled:
-                stretches = IntervalSet.of(_aimed(s, judgement.likely) for s in stretches)
-            stretches = IntervalSet.of(map(_snapped, stretches)).clipped(cell.low, cell.high)
+            aimed = (
+                self._aimed(s, cell, judgement.likely) if _is_settled(s, cell, calm) else s
+                for s in stretches
+            )
+            stretches = IntervalSet.of(map(_snapped, aimed)).clipped(cell.low, cell.high)
             self.inside += judgement.likely - stretches
             for stretch in stretches:
                 noisy = self.density.pieces(stretch) > MANY_PIECES
@@ -90,15 +92,30 @@ class Survey:
                 else:
                     self.undecided.append(stretch)
 
-    def _needs_a_point(self, stretch: Interval, cell: Cell, settled: bool) -> bool:
+    def _needs_a_point(self, stretch: Interval, cell: Cell, calm: float) -> bool:
         """It does if it is wide, or if straight chords have placed it far from any known point."""
         low, high = stretch
-        if not settled and (self.density.pieces(stretch) > FEW_PIECES or high - low > FIRST_WIDTH):
+        wide = self.density.pieces(stretch) > FEW_PIECES or high - low > FIRST_WIDTH
+        if wide and not _is_settled(stretch, cell, calm):
             return True
         gaps = (cell.low, low), (high, cell.high)
         return all(
             b - a > high - low and self.density.pieces((a, b)) > MANY_PIECES for a, b in gaps
         )
+
+    def _aimed(self, stretch: Interval, cell: Cell, likely: IntervalSet) -> Interval:
+        """The part of a noisy `stretch` around its one end. If it misses, the search goes on.
+
+        If the chords show no end, and it lies at one edge of the cell, the end is just beyond that.
+        """
+        low, high = stretch
+        ends = [end for end in likely.ends if low < end < high]
+        ends = ends or [edge for edge in (cell.low, cell.high) if edge in stretch]
+        pieces = self.density.pieces(stretch)
+        if len(ends) != 1 or pieces <= FEW_PIECES:
+            return stretch
+        reach = max(AIM, FEW_PIECES / 2 / pieces) * (high - low)
+        return max(ends[0] - reach, low), min(ends[0] + reach, high)
 
     def _chart_precisely(self, stretch: Interval) -> None:
         """Where float32's noise leaves many pieces undecided."""
@@ -112,14 +129,14 @@ class Survey:
     def resolve(self, track: Track) -> IntervalSet:
         """The z where the event holds, to float32 precision, by forward passes alone."""
         self._reach(track)
-        for cell, judgement, settled in self._judged(SAMPLED_SHARES):
+        for cell, judgement, calm in self._judged(SAMPLED_SHARES):
             stretches = judgement.possible - judgement.certain
             trusted_width = max(TRUSTED_NEAR, TRUSTED_FAR * min(abs(cell.low), abs(cell.high)))
             if cell.width > trusted_width and judgement.certain:
                 self.cells += cell.split(
                     [_cut(s, cell, judgement.likely) for s in judgement.possible]
                 )
-            elif stretches and not settled:
+            elif stretches and calm < cell.width:
                 self.cells += cell.split([_cut(s, cell, judgement.likely) for s in stretches])
             else:
                 self.inside += judgement.likely
@@ -172,10 +189,10 @@ class Survey:
             nearest_after = tuple(ends[i + 2 : i + 4]) or after
             self.cells.append(Cell(ends[i], ends[i + 1], nearest_before, nearest_after))
 
-    def _judged(self, shares: Shares) -> Iterator[tuple[Cell, Judgement, bool]]:
+    def _judged(self, shares: Shares) -> Iterator[tuple[Cell, Judgement, float]]:
         """Each cell within the span where the event is possible, until the caller adds no more.
 
-        The last value says that smaller cells could tell no more.
+        The last value is its calm: within so far of its ends, smaller cells could tell no more.
         """
         while self.cells:
             taken: list[Cell] = []
@@ -186,9 +203,9 @@ class Survey:
             places = [cell.points for cell in taken]
             self._evaluate({at for four in places for at in four})
             for cell, four in zip(taken, places):
-                judgement, settled = self._judge(cell, four, shares)
+                judgement, calm = self._judge(cell, four, shares)
                 if judgement.possible:
-                    yield cell, judgement, settled
+                    yield cell, judgement, calm
             if len(self.known) > 4 * self.batch:
                 needed = {at for cell in self.cells[-2 * self.batch :] for at in cell.points}
                 self.known = {at: point for at, point in self.known.items() if at in needed}
@@ -204,7 +221,7 @@ class Survey:
 
     def _judge(
         self, cell: Cell, places: tuple[float, float, float, float], shares: Shares
-    ) -> tuple[Judgement, bool]:
+    ) -> tuple[Judgement, float]:
         track = self.track
         points = [self.known[at] for at in places]
         distance = max(-cell.low, cell.high)
@@ -212,24 +229,19 @@ class Survey:
         noise *= PRECISE_NOISE if self.precise else 1.0
         judgement = judge(track.event, places, points, noise, shares)
         if judgement.bend <= NOISY * noise:
-            return judgement, True
+            return judgement, math.inf
         grain = track.grain(distance) * (PRECISE_NOISE if self.precise else 1.0)
         if cell.width * self.line.speed > grain / 8:
-            return judgement, False
+            return judgement, cell.width / 2 * NOISY * noise / judgement.bend
         # The scores jump here, and a chord would invent values.
         held = track.event.at(track.device.xp.stack([point.scores for point in points[1:3]])).any()
         whole = IntervalSet(((cell.low, cell.high),))
-        return judgement._replace(likely=whole if held else IntervalSet()), True
+        return judgement._replace(likely=whole if held else IntervalSet()), math.inf
 
 
-def _aimed(stretch: Interval, likely: IntervalSet) -> Interval:
-    """The part of a noisy `stretch` around its one end. The search goes on if that is not there."""
-    low, high = stretch
-    ends = [end for end in likely.ends if low < end < high]
-    if len(ends) != 1:
-        return stretch
-    reach = AIM * (high - low)
-    return ends[0] - reach, ends[0] + reach
+def _is_settled(stretch: Interval, cell: Cell, calm: float) -> bool:
+    """Whether it is float32's noise that leaves `stretch` undecided."""
+    return min(stretch[1] - cell.low, cell.high - stretch[0]) <= calm
 
 
 def _snapped(stretch: Interval) -> Interval:
