@@ -134,7 +134,40 @@ def fitted(corpus: Path | None, folder: Path, fits: int = 16) -> Rows:
         yield {"signal": signal, "regions": len(hits), "rejected": hits.count(True) / len(hits)}
 
 
-main = measure.command(__doc__, searches, probes, uniformity, randomized, coverage, fitted)
+def uneven(corpus: Path | None, folder: Path, fits: int = 24) -> Rows:
+    """Peak tests with profiles from 100 images of Gaussian noise that is not stationary."""
+    model = cases.needed(corpus) / "models/paper_16.onnx"
+    rng = np.random.default_rng(0)
+    waves = np.cos(np.outer([1, 2, 3], np.arange(16)) * np.pi / 16)
+    patterns = np.einsum("ki,kj->kij", waves, waves[::-1])
+    smooth = Autoregressive(np.ones((1, 16, 16)), 0.4)
+
+    def shared_patterns() -> np.ndarray:
+        return 0.7 * rng.standard_normal((16, 16)) + np.tensordot(rng.normal(size=3), patterns, 1)
+
+    def one_smooth_corner() -> np.ndarray:
+        image = rng.standard_normal((16, 16))
+        image[:8, :8] = smooth.draw(rng.standard_normal)[0, :8, :8]
+        return image
+
+    for draw in shared_patterns, one_smooth_corner:
+        verdicts: dict[int, list[bool | None]] = {0: [], 3: []}
+        passed = 0
+        for _ in range(fits):
+            normal = np.array([draw() for _ in range(100)])
+            profile = onnx_si.fit(model, normal, select="peak", quantile=0.9)
+            passed += bool(profile.header["noise_fits"])
+            test = onnx_si.SelectiveTest(model, profile=profile, scan="model", jobs=1)
+            for signal, count in (0, 1000), (3, 20):
+                images = [draw() + signal * square((1, 16, 16), rng)[0] for _ in range(count)]
+                verdicts[signal] += [result.significant for result in map(test.run, images)]
+        false, found = (
+            f"{each.count(True)} of {len(each) - each.count(None)}" for each in verdicts.values()
+        )
+        yield {"noise": draw.__name__, "passed": passed, "false alarms": false, "found": found}
+
+
+main = measure.command(__doc__, searches, probes, uniformity, randomized, coverage, fitted, uneven)
 
 if __name__ == "__main__":
     main()

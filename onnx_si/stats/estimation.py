@@ -24,6 +24,10 @@ WINDOW_SIZES, WINDOW_PLACES = (1, 1, 3, 3, 5, 9), 16
 
 FOLDS = 10
 
+# A variance with f degrees of freedom must be 1 + TAIL / f times as large, to keep a far tail's
+# level at 0.05. The level is then alpha ** r for a variance that is r times the true one.
+TAIL = -math.log(0.05)
+
 # An estimate must gain this much log-likelihood an image, to replace a simpler one.
 WORTH_IT = 0.05
 
@@ -52,21 +56,24 @@ def shrunk_covariance(
     """`(1 - s) S + s T` for float32 images less their mean, which it overwrites.
 
     With a `shrinkage` given, `T` is the diagonal of `S`. The result is widened by `1 + 1/count`,
-    the variance that estimating the mean adds to a new image.
+    the variance that estimating the mean adds to a new image. A chosen `s` widens it further, for
+    the worst window and for the error of `S`.
     """
     count = len(centred)
     squares = sum((block**2).sum(axis=0) for block in float64_blocks(centred))
     variances = np.reshape(squares, centred.shape[1:]) / (count - 1)
+    widening = 1 + 1 / count
     if shrinkage is None:
         variances = _steadied(variances, centred)
         folds = (np.arange(count) if groups is None or not groups.any() else groups) % FOLDS
         correlation, likeliest = _best_target(centred, variances, folds)
         windows = Windows.of(centred, variances, correlation, mask)
         shrinkage = min(likeliest, windows.most_shrinkage())
+        widening *= windows.understatement(shrinkage)
+        widening *= 1 + TAIL * (1 - shrinkage) ** 2 / (count - 1)
     else:
         correlation = None
         windows = Windows.of(centred, variances, None, mask)
-    widening = 1 + 1 / count
     centred *= np.float32(math.sqrt(widening * (1 - shrinkage) / (count - 1)))
     factors, steps = _compact(centred[:0].copy() if shrinkage == 1 else centred)
     law = LowRank(factors, widening * shrinkage * variances, correlation, steps)

@@ -69,9 +69,17 @@ class Windows:
             uneven |= _scatter_beyond_chance(ratios, math.prod(sides), len(centred))
         return cls(ratio, count, len(centred), uneven)
 
+    @property
+    def target_fits(self) -> bool:
+        return not self.uneven and self.covered_at(1.0)
+
+    def understatement(self, shrinkage: float) -> float:
+        """How many times the worst window's variance is the model's, unless that is chance."""
+        return 1.0 if self.target_fits else max(1 / (1 - shrinkage + shrinkage * self.ratio), 1.0)
+
     def most_shrinkage(self) -> float:
         """The largest weight of the target at which every window is within what is allowed."""
-        if not self.uneven and self.covered_at(1.0):
+        if self.target_fits:
             return 1.0
         least = 1 / (1 + ALLOWED_ERRORS * math.sqrt(2 / (self.images - 1)))
         return 1.0 if self.ratio >= least else (1 - least) / (1 - self.ratio)
