@@ -29,8 +29,10 @@ def bounded_log(values: AnyArray, least: AnyArray) -> AnyArray:
 def extremes(maps: AnyArray) -> AnyArray:
     """A row for each image: its brightest value, and the size of its darkest."""
     xp = namespace(maps)
-    axes = tuple(range(1, maps.ndim))
-    return xp.stack([xp.max(maps, axis=axes), -xp.min(maps, axis=axes)], axis=1)
+    rows = xp.reshape(maps, (maps.shape[0], -1))
+    brightest = xp.max(rows, axis=1, keepdims=True)
+    darkest = xp.min(rows, axis=1, keepdims=True)
+    return xp.concat([brightest, -darkest], axis=1)
 
 
 def cell_sizes(lengths: Shape, cells: Shape) -> Shape:

@@ -86,7 +86,7 @@ def strongest_window(reading: Reading) -> tuple[Shape, int]:
     """The centre and the size of the window that stands out most."""
     feature = max(reading.local_features, key=reading.strengths.__getitem__)
     layer = reading.layer(feature)
-    channel, *place = _argmax(reading.side(feature))
+    channel, *place = _argmax(reading.side(feature)[0])
     corner = channel, *(at * layer.stride for at in place)
     return _middle(corner, layer, reading.grid), layer.window
 
@@ -113,7 +113,7 @@ def _local_parts(reading: Reading, critical: float) -> list[Part]:
     heat = np.full(reading.grid, -np.inf, np.float32)
     sources = np.zeros(reading.grid, np.int16)
     for feature in features:
-        more = reading.heat_of(feature, reading.side(feature))
+        more = reading.heat_of(feature)
         sources[more > heat] = feature
         np.maximum(heat, more, out=heat)
     # The heat is in float32. The exact statistic decides for the strongest window.

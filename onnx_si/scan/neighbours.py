@@ -31,9 +31,15 @@ def _extended_places(length: int, before: int, after: int, mode: str) -> np.ndar
 
 def extended(values: AnyArray, axis: int, before: int, after: int, mode: str) -> AnyArray:
     """Longer along `axis`. `mode` is "constant" for zeros, "edge" or "symmetric", as in NumPy."""
-    if mode != "constant":
-        return taken(values, _extended_places(values.shape[axis], before, after, mode), axis)
     xp = namespace(values)
+    if mode != "constant":
+        places = _extended_places(values.shape[axis], before, after, mode)
+        if axis < values.ndim - 1:
+            return taken(values, places, axis)
+        # Along the last axis values are taken one by one, so only the margins are.
+        first = taken(values, places[:before], axis)
+        last = taken(values, places[before + values.shape[axis] :], axis)
+        return xp.concat([first, values, last], axis=axis)
 
     def zeros(count: int) -> AnyArray:
         shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
@@ -98,7 +104,8 @@ def patches(values: AnyArray) -> AnyArray:
     for axis in spatial_axes(values):
         values = extended(values, axis, side // 2, side // 2, "edge")
     blocks = [[slice(start, start + length) for start in range(side)] for length in lengths]
-    shifted = [values[:, :, None, *block] for block in itertools.product(*blocks)]
+    values = values[:, :, None, ...]
+    shifted = [values[..., *block] for block in itertools.product(*blocks)]
     return namespace(values).concat(shifted, axis=2)
 
 

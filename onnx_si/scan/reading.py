@@ -1,6 +1,7 @@
 """One image, measured by every layer: its statistic, and the heat map behind that."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,6 @@ import numpy as np
 
 from onnx_si.base.arrays import AnyArray, namespace
 from onnx_si.base.layout import Shape
-from onnx_si.scan.baseline import bounded_log
 from onnx_si.scan.layers import Layer
 from onnx_si.scan.neighbours import enlarged
 from onnx_si.scan.standardisation import Standardisation
@@ -48,7 +48,9 @@ class Reading:
 
     @functools.cached_property
     def centres(self) -> AnyArray:
-        return self.standardisation.centres(self.features)
+        """Each feature's, in float32."""
+        xp = namespace(self.features)
+        return xp.astype(self.standardisation.centres(self.features)[0, :], xp.float32)
 
     @functools.cached_property
     def strengths(self) -> list[float]:
@@ -59,20 +61,29 @@ class Reading:
         return self.layers[feature // 2]
 
     def side(self, feature: int) -> AnyArray:
-        """The map of (channels, *spatial) whose largest value gives `feature`."""
-        values = self.map_of(self.layer(feature))[0, ...]
+        """The map of (1, channels, *spatial) whose largest value gives `feature`."""
+        values = self.map_of(self.layer(feature))
         return -values if feature % 2 else values
 
-    def heat_of(self, feature: int, side: AnyArray) -> AnyArray:
-        """At each pixel, the statistic that the window there would give alone, by this `side`."""
-        xp = namespace(side)
-        heat = bounded_log(side, self.plain)
-        heat -= xp.astype(self.centres[:, feature], xp.float32)
-        heat /= float(self.standardisation.spread[feature])
+    def heat_of(self, feature: int) -> AnyArray:
+        """At each pixel, the statistic that the window there would give alone, by this feature."""
+        return self._finite(self._heat_of(feature))
+
+    def _finite(self, heat: AnyArray) -> AnyArray:
+        """Without its first axis. What overflowed is as hot as the whole image."""
+        xp = namespace(heat)
+        hottest = xp.astype(self.statistic, xp.float32)
+        return xp.where(heat < math.inf, heat, hottest)[0, ...]
+
+    def _heat_of(self, feature: int) -> AnyArray:
+        xp = namespace(self.features)
+        heat = xp.log(xp.maximum(self.side(feature), self.plain))
+        heat -= self.centres[feature : feature + 1]
+        heat *= 1 / float(self.standardisation.spread[feature])
         strides = (self.layer(feature).stride,) * (len(self.grid) - 1)
         return enlarged(heat, strides, self.grid[1:])
 
     def heat(self) -> AnyArray:
         """The same by all layers that point at a place."""
-        heats: Iterable[AnyArray] = (self.heat_of(k, self.side(k)) for k in self.local_features)
-        return functools.reduce(namespace(self.features).maximum, heats)
+        heats: Iterable[AnyArray] = map(self._heat_of, self.local_features)
+        return self._finite(functools.reduce(namespace(self.features).maximum, heats))
