@@ -67,7 +67,8 @@ def synthetic(model: Path, size: int, count: int, seed: int = 0) -> Case:
 def mri(corpus: Path, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The held-out slices without a tumour, and those with one."""
     with np.load(corpus / "mri/test_128.npz") as data:
-        images, tumour = data["images"] / 255, data["tumor_masks"].any(axis=(1, 2))
+        images = data["images"] / 255
+        tumour = data["tumor_masks"].any(axis=(1, 2))
     images = images.reshape(-1, size, 128 // size, size, 128 // size).mean(axis=(2, 4))
     return images[~tumour], images[tumour]
 
@@ -88,12 +89,11 @@ def real(corpus: Path, name: str, count: int | None = None, **fitting: Any) -> C
 
 def mixed(corpus: Path, name: str, count: int, select: str) -> Case:
     """Normal and anomalous images of a real set, with a profile of a third of its normal ones."""
-    model, rng = corpus / f"real/{name}.onnx", np.random.default_rng(0)
+    model = corpus / f"real/{name}.onnx"
+    rng = np.random.default_rng(0)
     with np.load(corpus / f"real/{name}.npz") as data:
-        (few, rest), anomalous = (
-            np.array_split(data["normal"], [len(data["normal"]) // 3]),
-            data["anomalous"],
-        )
+        (few, rest) = np.array_split(data["normal"], [len(data["normal"]) // 3])
+        anomalous = data["anomalous"]
     profile = onnx_si.fit(model, few, quantile=0.1, select=select)
     images = rng.permutation(np.concatenate([rest, anomalous]))
     test = Case(model, images, {"profile": profile}).test()
@@ -138,7 +138,8 @@ def _plain_example(folder: Path) -> Path:
 
 def against_peer(corpus: Path | None, folder: Path, count: int | None = None) -> Iterator[Case]:
     """Without a `count`, twelve images a model, or six where si4onnx takes over a minute each."""
-    many, few = count or 12, count or 6
+    many = count or 12
+    few = count or 6
     if corpus is None:
         yield synthetic(_plain_example(folder), 16, many)
         yield untrained(folder, 64, few)

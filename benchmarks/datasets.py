@@ -64,7 +64,9 @@ def casting(folder: Path) -> Arrays:
 
 def kolektor(folder: Path) -> Arrays:
     """The pictures are 320 x 128, and the VAE learns from crops."""
-    paths, size, rng = _found(folder, "kos*/Part*.jpg"), (128, 320), np.random.default_rng(0)
+    paths = _found(folder, "kos*/Part*.jpg")
+    size = (128, 320)
+    rng = np.random.default_rng(0)
     images = _pictures(paths, size)
     masks = _pictures((p.with_name(f"{p.stem}_label.bmp") for p in paths), size) > 0
     cracked = masks.any(axis=(1, 2))
@@ -82,7 +84,8 @@ def _patient(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     head = np.array([ndimage.binary_fill_holes(plane > flair.max() / 10) for plane in flair])
     inside = ndimage.binary_erosion(head, np.ones((1, 3, 3)), flair.shape[1] // 24)
     levels = np.where(inside, 100 * flair / np.median(flair[inside]), 100).clip(0, 255)
-    step, kept = flair.shape[1] // SIDE, inside.mean(axis=(1, 2)) > 0.03
+    step = flair.shape[1] // SIDE
+    kept = inside.mean(axis=(1, 2)) > 0.03
     small = levels.reshape(-1, SIDE, step, SIDE, step).mean(axis=(2, 4)).astype(np.uint8)
     return small[kept], (_pictures(truths) > 0)[kept]
 
@@ -92,8 +95,10 @@ def brain(folder: Path) -> Arrays:
     patients = [*map(_patient, sorted({p.parent for p in _found(folder, "kaggle_3m/*/*.tif")}))]
     images, masks = map(np.concatenate, zip(*patients))
     group = np.repeat(np.arange(len(patients)), [len(own) for own, _ in patients])
-    tumour, trains = masks.any(axis=(1, 2)), group % 3 == 0
-    normal, anomalous = ~tumour & ~trains, tumour & ~trains
+    tumour = masks.any(axis=(1, 2))
+    trains = group % 3 == 0
+    normal = ~tumour & ~trains
+    anomalous = tumour & ~trains
     return {
         "train": images[~tumour & trains],
         "normal": images[normal],
@@ -119,7 +124,8 @@ SETS: dict[str, Callable[[Path], Arrays]] = {
 def main(name: str, download: Path, corpus: Path) -> None:
     from benchmarks.training import train
 
-    arrays, stem = SETS[name](download), corpus / "real" / name
+    arrays = SETS[name](download)
+    stem = corpus / "real" / name
     stem.parent.mkdir(parents=True, exist_ok=True)
     np.savez_compressed(stem, allow_pickle=False, **arrays)
     train(arrays["train"], stem.with_suffix(".onnx"))

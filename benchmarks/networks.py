@@ -14,7 +14,8 @@ class Sketch:
     """A graph from the input "image". An op's inputs are names or constants."""
 
     def __init__(self, size: int) -> None:
-        self.size, self.rng = size, np.random.default_rng(size)
+        self.size = size
+        self.rng = np.random.default_rng(size)
         self.nodes: list[NodeProto] = []
         self.weights: list[TensorProto] = []
 
@@ -57,9 +58,11 @@ class Sketch:
 
 def convolutional_vae(size: int, latent: int = 64) -> ModelProto:
     """Stride-2 convolutions of 16, 32, 64, 64... channels down to 8 x 8, and back."""
-    net, x = Sketch(size), "image"
+    net = Sketch(size)
+    x = "image"
     channels = [1, *(min(16 * 2**i, 64) for i in range(int(np.log2(size // 8))))]
-    pairs, flat = list(zip(channels, channels[1:])), channels[-1] * 64
+    pairs = list(zip(channels, channels[1:]))
+    flat = channels[-1] * 64
     window = {"kernel_shape": [4, 4], "strides": [2, 2], "pads": [1, 1, 1, 1]}
     for few, many in pairs:
         x = net.add("Relu", net.layer("Conv", x, (many, few, 4, 4), 2 / (16 * few), many, **window))
@@ -79,7 +82,8 @@ def unet(size: int) -> ModelProto:
 
     The layout is that of Noise2Noise (Lehtinen et al., 2018).
     """
-    net, skips = Sketch(size), [("image", 1)]
+    net = Sketch(size)
+    skips = [("image", 1)]
 
     def layer(x: str, few: int, many: int) -> str:
         return net.add("LeakyRelu", net.conv(x, few, many), alpha=0.1)
@@ -88,17 +92,20 @@ def unet(size: int) -> ModelProto:
     for _ in range(5):
         x = net.add("MaxPool", layer(x, 48, 48), kernel_shape=[2, 2], strides=[2, 2])
         skips.append((x, 48))
-    x, width = layer(skips.pop()[0], 48, 48), 48
+    x = layer(skips.pop()[0], 48, 48)
+    width = 48
     for (skip, channels), (first, second) in zip(skips[::-1], [(96, 96)] * 4 + [(64, 32)]):
         x = net.add("Concat", net.doubled(x), skip, axis=1)
-        x, width = layer(layer(x, width + channels, first), first, second), second
+        x = layer(layer(x, width + channels, first), first, second)
+        width = second
     net.conv(x, width, 1, gain=0.0005)
     return net.model()
 
 
 def attention_autoencoder(size: int, width: int = 32) -> ModelProto:
     """Three levels with group normalisation and SiLU, and self-attention at the lowest."""
-    net, side = Sketch(size), size // 8
+    net = Sketch(size)
+    side = size // 8
 
     def normalised(x: str, length: int) -> str:
         groups = net.add("Reshape", x, [0, 8, -1])
@@ -128,7 +135,9 @@ def attention_autoencoder(size: int, width: int = 32) -> ModelProto:
 
 def heavy_autoencoder(size: int, width: int = 512, depth: int = 35) -> ModelProto:
     """85 million weights, as in a diffusion model's VAE, nearly all at a sixteenth of the size."""
-    net, x, widths = Sketch(size), "image", (1, 64, 128, 256, width)
+    net = Sketch(size)
+    x = "image"
+    widths = (1, 64, 128, 256, width)
     for few, many in zip(widths, widths[1:]):
         x = net.add("Relu", net.conv(x, few, many, step=2))
     for _ in range(depth):

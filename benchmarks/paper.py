@@ -22,7 +22,9 @@ from onnx_si.views.figures import METHOD_COLOURS, NEUTRAL, rendered
 
 Row = dict[str, Any]
 NOISES = {"independent": 0.0, "correlated": 0.25}
-SIGNALS, DISTANCES, LEVELS = (1, 2, 3, 4), (0.01, 0.02, 0.03, 0.04), (0.05, 0.10)
+SIGNALS = (1, 2, 3, 4)
+DISTANCES = (0.01, 0.02, 0.03, 0.04)
+LEVELS = (0.05, 0.10)
 
 
 def experiments(models: dict[int, Path], count: int, select: str) -> dict[str, list[Row]]:
@@ -104,7 +106,8 @@ def main(models: tuple[Path, ...], count: int, output: Path, select: str) -> Non
     start = time.perf_counter()
     paths = models or (onnx_si.example("vae_torch.onnx"),)
     sized = {math.prod(onnx_si.inspect(path)["image_shape"]): path for path in paths}
-    results, stem = experiments(sized, count, select), "paper" if select == "region" else select
+    results = experiments(sized, count, select)
+    stem = "paper" if select == "region" else select
     for name, rows in results.items():
         click.echo(f"{name}\n\n{measure.table(rows)}\n")
     output.mkdir(parents=True, exist_ok=True)

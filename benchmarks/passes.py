@@ -40,11 +40,14 @@ def worker(case: cases.Case, python: str = sys.executable, **options: Any) -> It
 
 def _costs(case: cases.Case, **options: Any) -> dict[str, Any]:
     """The pass is timed around every test, since a shared machine's speed drifts."""
-    test, forward = case.test(**options), measure.Forward(case.model, case.images[0])
+    test = case.test(**options)
+    forward = measure.Forward(case.model, case.images[0])
     test.run(case.images[0])
-    passes, results = [], []
+    passes = []
+    results = []
     for image in case.images:
-        before, start = forward(), time.perf_counter()
+        before = forward()
+        start = time.perf_counter()
         result = test.run(image)
         seconds = time.perf_counter() - start
         if result.status == "tested":
@@ -86,11 +89,14 @@ def detection(corpus: Path | None, folder: Path) -> Rows:
         ("bottle, anomalous", replace(bottle, images=np.tile(bottle.images, (14, 1, 1)))),
         ("85 million weights", cases.Case(heavy.model, noise[30:], fitted)),
     ):
-        test, forward = case.test(search="none"), measure.Forward(case.model, case.images[0])
-        scan, rows = case.options["profile"].scan, []
+        test = case.test(search="none")
+        forward = measure.Forward(case.model, case.images[0])
+        scan = case.options["profile"].scan
+        rows = []
         test.detect(case.images[0])
         for some in np.array_split(case.images, -(-len(case.images) // 10)):
-            before, start = forward(), time.perf_counter()
+            before = forward()
+            start = time.perf_counter()
             found = [test.detect(image).maps for image in some]
             whole = time.perf_counter() - start
             own = sum(
@@ -105,7 +111,9 @@ def detection(corpus: Path | None, folder: Path) -> Rows:
 @measure.one_core()
 def _fresh(case: cases.Case) -> dict[str, Any]:
     """Each image in a new process, with the model's preparation."""
-    forward, passes, found = measure.Forward(case.model, case.images[0]), [], []
+    forward = measure.Forward(case.model, case.images[0])
+    passes = []
+    found = []
     for index in range(len(case.images)):
         before = forward()  # A worker that is starting would share the core, and slow the pass.
         with worker(case) as ask:
@@ -137,7 +145,9 @@ def large(corpus: Path | None, folder: Path) -> Rows:
 
 def cores(corpus: Path | None, folder: Path) -> Rows:
     """One core and two take turns on each 512 x 512 image. The control is two plain passes."""
-    case, times, control = cases.untrained(folder, 512, 6), [], []
+    case = cases.untrained(folder, 512, 6)
+    times = []
+    control = []
     pair = [measure.Forward(case.model, case.images[0]) for _ in range(2)]
     with worker(case) as one, worker(case, jobs=2) as two, ThreadPoolExecutor(2) as pool:
         one(0), two(0)

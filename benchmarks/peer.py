@@ -29,7 +29,9 @@ def timed(peer: Any, image: torch.Tensor, variance: float, cap: float) -> dict[s
             truncation.append(interval)
         return region, interval
 
-    peer.algorithm, start, capped = watched, time.perf_counter(), False
+    peer.algorithm = watched
+    start = time.perf_counter()
+    capped = False
     try:
         peer.inference(image, var=variance)
     except TimeoutError:
@@ -48,7 +50,8 @@ def main(model: str, images: str, threshold: str, sigma: str, cap: str) -> None:
     steps = [InputDiff(), AverageFilter(3), Abs()]
     hypothesis = si4onnx.BackMeanDiff(float(threshold), post_process=steps)
     peer = si4onnx.load(onnx.load(model), hypothesis)
-    stack, variance = torch.from_numpy(np.load(images))[:, None, None], float(sigma) ** 2
+    stack = torch.from_numpy(np.load(images))[:, None, None]
+    variance = float(sigma) ** 2
     timed(peer, stack[0], variance, 2.0)  # Its TorchScript parts compile in their first calls.
     for image, _ in zip(stack, sys.stdin):
         print(json.dumps(timed(peer, image, variance, float(cap))), flush=True)

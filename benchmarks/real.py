@@ -165,7 +165,8 @@ def left_out(corpus: Path | None, folder: Path) -> Rows:
         return float(np.mean([found(families) for name in names for found in measured[name]]))
 
     for name in SETS:
-        others, chosen = [other for other in SETS if other != name], everything
+        others = [other for other in SETS if other != name]
+        chosen = everything
         while len(chosen) > 1:
             best = max((chosen - {x} for x in sorted(chosen)), key=lambda f: power(f, *others))
             if power(best, *others) <= power(chosen, *others):

@@ -75,9 +75,12 @@ def tiles(corpus: Path | None, folder: Path) -> Rows:
             [COMMAND, "fit", model, good, "--tile", "--scale=1", "-o", profile := folder / "p"]
         )
         test = [COMMAND, "test", model, image, f"--profile={profile}", "--search=none", "--jobs=1"]
-        forward, passes, runs = measure.Forward(model, values[:64, :64]), (side // 32 - 1) ** 2, []
+        forward = measure.Forward(model, values[:64, :64])
+        passes = (side // 32 - 1) ** 2
+        runs = []
         for _ in range(3):
-            before, (seconds, peak, output) = forward(), measure.run([*test, "--json"])
+            before = forward()
+            (seconds, peak, output) = measure.run([*test, "--json"])
             own = json.loads(output)["seconds"]
             runs.append([own, 2 * own / passes / (before + forward()), seconds, peak])
         names = "test s", "over the tiles' passes", "command s", "peak MB"
@@ -90,7 +93,8 @@ def tiles(corpus: Path | None, folder: Path) -> Rows:
 
 def anomalib(corpus: Path | None, folder: Path) -> Rows:
     """`--corpus` is the folder of the recipe in docs/recipes.md, with 90 pictures in `good`."""
-    model, profile = cases.needed(corpus) / "weights/onnx/model.onnx", folder / "p"
+    model = cases.needed(corpus) / "weights/onnx/model.onnx"
+    profile = folder / "p"
     fit = [COMMAND, "fit", model, cases.needed(corpus) / "good", "--score=output", "-o", profile]
     (_, plain), (seconds, peak) = _in_turns([sys.executable, "-c", PLAIN, model, 3], fit, rounds=1)
     size = profile.stat().st_size / 1e6

@@ -78,10 +78,8 @@ def summarised(name: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
     """The spread of the ratio comes from drawing the images again, with replacement."""
     mean = {key: statistics.fmean(row[key] for row in rows) for key in rows[0]}
     peer, ours = (np.array([row[key] for row in rows]) for key in ("peer", "guided"))
-    draws, ratios = (
-        np.random.default_rng(0).integers(len(rows), size=(4000, len(rows))),
-        peer / ours,
-    )
+    draws = np.random.default_rng(0).integers(len(rows), size=(4000, len(rows)))
+    ratios = peer / ours
     redrawn = peer[draws].sum(axis=1) / ours[draws].sum(axis=1)
     return {
         "model": name,
@@ -98,7 +96,8 @@ def summarised(name: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
 
 def plot(rows: list[dict[str, Any]]) -> Figure:
     figure = Figure(figsize=(8, 3.8), layout="constrained")
-    panel, places = figure.subplots(), np.arange(len(rows))
+    panel = figure.subplots()
+    places = np.arange(len(rows))
     series = [
         ("si4onnx s", "si4onnx 0.1.13", NEUTRAL),
         ("guided s", "onnx-si, default", KEPT),

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-CHANNELS, LATENT, BATCH = (1, 8, 16, 32, 32), 16, 32
+CHANNELS = (1, 8, 16, 32, 32)
+LATENT = 16
+BATCH = 32
 
 # The decoder's noise, as a share of the samples' spread about their mean.
 NOISE = 0.3
@@ -17,14 +19,17 @@ class Vae(nn.Module):
 
     def __init__(self, samples: Tensor) -> None:
         super().__init__()
-        self.centre, self.spread = samples.mean(0), float((samples - samples.mean(0)).std())
+        self.centre = samples.mean(0)
+        self.spread = float((samples - samples.mean(0)).std())
         if samples.ndim == 3:
             self.encode = nn.Sequential(
                 nn.Flatten(), nn.Linear(samples.shape[-1], flat := 64), nn.ReLU()
             )
             up = [nn.ReLU(), nn.Linear(flat, samples.shape[-1]), nn.Unflatten(1, (1, -1))]
         else:
-            self.encode, up, flat = nn.Sequential(), [], CHANNELS[-1] * 16
+            self.encode = nn.Sequential()
+            up = []
+            flat = CHANNELS[-1] * 16
             for few, many in zip(CHANNELS, CHANNELS[1:]):
                 self.encode.extend([nn.Conv2d(few, many, 4, 2, 1), nn.ReLU()])
                 up[:0] = nn.ReLU(), nn.ConvTranspose2d(many, few, 4, 2, 1)

@@ -118,8 +118,10 @@ def coverage(corpus: Path | None, folder: Path, count: int = 1000) -> Rows:
 
 def fitted(corpus: Path | None, folder: Path, fits: int = 16) -> Rows:
     """Profiles from 50 images of Gaussian AR(1) 0.5 noise, each tried on fresh images."""
-    model, rng = cases.needed(corpus) / "models/paper_16.onnx", np.random.default_rng(0)
-    noise, found = Autoregressive(np.ones((1, 16, 16)), 0.5), {0: list[bool | None](), 4: []}
+    model = cases.needed(corpus) / "models/paper_16.onnx"
+    rng = np.random.default_rng(0)
+    noise = Autoregressive(np.ones((1, 16, 16)), 0.5)
+    found = {0: list[bool | None](), 4: []}
 
     def images(count: int, signal: float) -> np.ndarray:
         drawn = [noise.draw(rng.standard_normal) for _ in range(count)]

@@ -20,17 +20,23 @@ def _edge(distance: np.ndarray) -> np.ndarray:
 
 
 def _washer(rng: np.random.Generator, flaw: int | None) -> tuple[np.ndarray, np.ndarray]:
-    y, x = ROWS - rng.normal(0, 0.6), COLUMNS - rng.normal(0, 0.6)
-    radius, angle = np.hypot(x, y), np.arctan2(y, x)
-    outer, inner = 20 + rng.normal(0, 0.2), 8 + rng.normal(0, 0.2)
+    y = ROWS - rng.normal(0, 0.6)
+    x = COLUMNS - rng.normal(0, 0.6)
+    radius = np.hypot(x, y)
+    angle = np.arctan2(y, x)
+    outer = 20 + rng.normal(0, 0.2)
+    inner = 8 + rng.normal(0, 0.2)
     metal = _edge(outer - radius) * _edge(radius - inner)
     sheen = 18 * np.cos(2 * (angle - rng.uniform(0, np.pi))) + 5 * np.cos(1.6 * radius)
-    level, change = rng.normal(165, 8) + sheen, np.zeros((SIZE, SIZE))
+    level = rng.normal(165, 8) + sheen
+    change = np.zeros((SIZE, SIZE))
     if flaw is not None:
         at, turn = rng.uniform(0, 2 * np.pi, 2)
         far = outer - 0.5 if flaw % 3 == 2 else rng.uniform(12, 16)
-        v, u = y - far * np.sin(at), x - far * np.cos(at)
-        along, across = u * np.cos(turn) + v * np.sin(turn), v * np.cos(turn) - u * np.sin(turn)
+        v = y - far * np.sin(at)
+        u = x - far * np.cos(at)
+        along = u * np.cos(turn) + v * np.sin(turn)
+        across = v * np.cos(turn) - u * np.sin(turn)
         shapes = (0.7 - np.abs(across), 3.2 - np.hypot(along, 1.4 * across), 2.2 - np.hypot(u, v))
         change = _edge(shapes[flaw % 3]) * _edge(5 - np.abs(along)) * metal
         level = level + change * (55, -28, -120)[flaw % 3] * rng.uniform(0.5, 1.1)

@@ -33,7 +33,8 @@ def aligned(on: Context, operands: Sequence[Operand]) -> Callable[..., list[Arra
 
 def scale_shift(on: Context, x: Varying, scale: Any, shift: Any) -> Op:
     """`x * scale + shift` for constants `scale` and `shift`."""
-    scale, shift = np.asarray(scale, np.float64), np.asarray(shift, np.float64)
+    scale = np.asarray(scale, np.float64)
+    shift = np.asarray(shift, np.float64)
     align = aligned(on, [x, scale, shift])
 
     def forward(values: Array) -> Array:

@@ -19,11 +19,13 @@ def at_levels(device: Device, z: Array, values: Array, levels: Sequence[float]) 
 
 def of_maximum(device: Device, z: Array, rivals: Array) -> Array:
     """Where the lead changes among `rivals`, of shape (cuts, groups, rivals, groups)."""
-    xp, (contested, tie) = device.xp, device.contested(rivals)
+    xp = device.xp
+    (contested, tie) = device.contested(rivals)
     if not contested.any():
         return z[:0]
     piece, outer, inner = xp.nonzero(contested)
-    left, right = rivals[piece, outer, :, inner], rivals[piece + 1, outer, :, inner]
+    left = rivals[piece, outer, :, inner]
+    right = rivals[piece + 1, outer, :, inner]
     leader = left.argmax(axis=1)
     found = [z[:0]]
     # Each round finds the next rival to overtake. It ends higher, so the rounds are few.
@@ -36,7 +38,10 @@ def of_maximum(device: Device, z: Array, rivals: Array) -> Array:
         leader = share.argmin(axis=1)
         first = share[rows, leader]
         going = xp.flatnonzero(first < 2.0)
-        piece, left, right, leader = piece[going], left[going], right[going], leader[going]
+        piece = piece[going]
+        left = left[going]
+        right = right[going]
+        leader = leader[going]
         found.append(z[piece] + first[going] * (z[piece + 1] - z[piece]))
     return xp.concatenate(found)
 

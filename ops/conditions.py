@@ -8,7 +8,9 @@ import numpy as np
 
 Stretches = list[tuple[float, float]]
 
-BELOW, FREE, ABOVE = -1, 0, 1
+BELOW = -1
+FREE = 0
+ABOVE = 1
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,8 @@ def holding(
         first = np.maximum(first, start.max(axis=1, where=counted, initial=0.0))
         last = np.minimum(last, end.min(axis=1, where=counted, initial=1.0))
     starts, ends = zip(*(_positive(level[:, None] - sign * above - slack_above) for sign in signs))
-    start, end = np.max(starts, axis=0), np.min(ends, axis=0)
+    start = np.max(starts, axis=0)
+    end = np.min(ends, axis=0)
     alive = np.flatnonzero(first < last)
     piece, column = np.nonzero((start < end) & (first < last)[:, None])
     held = _stretches(z, alive, first[alive], last[alive])
@@ -96,13 +99,15 @@ def holding(
 
 def _positive(margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From which share of each piece to which a column is positive."""
-    left, right = margins[:-1], margins[1:]
+    left = margins[:-1]
+    right = margins[1:]
     crosses = (left > 0) != (right > 0)
     zero = np.divide(left, left - right, out=np.zeros(left.shape), where=crosses)
     return np.where(left > 0, 0.0, zero), np.where(right > 0, 1.0, zero)
 
 
 def _stretches(z: np.ndarray, piece: np.ndarray, *shares: np.ndarray) -> Stretches:
-    low, high = z[piece], z[piece + 1]
+    low = z[piece]
+    high = z[piece + 1]
     lows, highs = (np.where(s < 1, low + s * (high - low), high).tolist() for s in shares)
     return list(zip(lows, highs))

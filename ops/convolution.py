@@ -86,10 +86,12 @@ def conv_transpose(
     _check(weights, kernel_shape)
     rank = x.ndim - 2
     kernel = weights.astype(np.float64)
-    axes, outputs = [], []
+    axes = []
+    outputs = []
     phase = position = np.zeros(1, np.int64)
     for i, length in enumerate(x.shape[2:]):
-        stride, dilation = strides[i] if strides else 1, dilations[i] if dilations else 1
+        stride = strides[i] if strides else 1
+        dilation = dilations[i] if dilations else 1
         span = (weights.shape[2 + i] - 1) * dilation + 1
         full = (length - 1) * stride + span + (output_padding[i] if output_padding else 0)
         if output_shape or auto_pad.startswith("SAME"):
@@ -111,7 +113,8 @@ def conv_transpose(
         phase = (phase[:, None] * stride + remainder).ravel()
         position = (position[:, None] * count + place - place[0]).ravel()
         outputs.append(output)
-    channels, filters = weights.shape[0] // group, weights.shape[1]
+    channels = weights.shape[0] // group
+    filters = weights.shape[1]
     kernel = kernel.reshape(group, channels, *kernel.shape[1:])
     kernel = kernel.transpose(0, 2, *range(4, kernel.ndim, 2), 1, *range(3, kernel.ndim, 2))
     kernel = kernel.reshape(group, filters, -1, channels, math.prod(a.kernel for a in axes))

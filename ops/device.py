@@ -47,8 +47,10 @@ class Device:
         """Where a column of `values` passes `level` between two cuts, in any order."""
         above = values > level
         changed = self.xp.flatnonzero(above[:-1] != above[1:])
-        flat, width = values.reshape(-1), values.shape[1]
-        left, right = flat[changed] - level, flat[changed + width] - level
+        flat = values.reshape(-1)
+        width = values.shape[1]
+        left = flat[changed] - level
+        right = flat[changed + width] - level
         real = self.xp.minimum(abs(left), abs(right)) > self.rounding(values)
         piece = changed[real] // width
         return z[piece] + (left / (left - right))[real] * (z[piece + 1] - z[piece])
@@ -56,7 +58,8 @@ class Device:
     def merged(self, z: Array, cuts: Array) -> Array:
         """The cuts `z`, and those of the sorted `cuts` that are new and lie among them."""
         xp = self.xp
-        gap, after = SAME_CUT * xp.maximum(-z[0], z[-1]), xp.searchsorted(z[1:-1], cuts) + 1
+        gap = SAME_CUT * xp.maximum(-z[0], z[-1])
+        after = xp.searchsorted(z[1:-1], cuts) + 1
         new = xp.minimum(cuts - z[after - 1], z[after] - cuts) > gap
         new[1:] &= cuts[1:] - cuts[:-1] > gap
         return xp.sort(xp.concatenate([z, cuts[new]]))
@@ -121,7 +124,8 @@ class Device:
 
         Each row of `taps` is a centred filter, which goes along every axis over zero padding.
         """
-        (filters, size), (channels, *lengths) = taps.shape, grid
+        (filters, size) = taps.shape
+        (channels, *lengths) = grid
         stages: list[Convolve] = []
         for kernel in np.where(np.eye(len(lengths), dtype=bool), size, 1).tolist():
             axes = sliding(lengths, kernel, None, None, [n // 2 for n in kernel] * 2, "NOTSET")

@@ -17,7 +17,8 @@ FEWEST_ROWS = 16
 
 def _by_weights(on: Context, x: Varying, weights: np.ndarray, bias: np.ndarray) -> Op:
     """`x @ weights + bias`, as one product for the whole batch."""
-    matrix, shift = on.device.upload(weights), on.device.upload(bias)
+    matrix = on.device.upload(weights)
+    shift = on.device.upload(bias)
     shape = (*x.shape[:-1], weights.shape[1])
 
     def forward(values: Array) -> Array:
@@ -121,7 +122,8 @@ def gemm(
 
     def forward(*values: Array) -> Array:
         u, v, w = align(*values)
-        u, v = u.swapaxes(1, 2) if transA else u, v.swapaxes(1, 2) if transB else v
+        u = u.swapaxes(1, 2) if transA else u
+        v = v.swapaxes(1, 2) if transB else v
         return alpha * on.xp.matmul(u, v) + beta * w
 
     return Op(forward)

@@ -37,11 +37,14 @@ def positions(x: Varying) -> np.ndarray:
 
 def gathered(device: Device, size: int, source: np.ndarray) -> Op:
     """The op whose output holds, of `size` inputs, those at the flat indices `source`."""
-    shape, (planes, table) = np.shape(source), _by_planes(size, np.asarray(source))
+    shape = np.shape(source)
+    (planes, table) = _by_planes(size, np.asarray(source))
     width = size // planes
     still = len(table) == width and (table == np.arange(width)).all()
     if still:
-        planes, width, table = size, 1, np.zeros(1, np.int64)
+        planes = size
+        width = 1
+        table = np.zeros(1, np.int64)
     index = device.upload(table, np.int64)
 
     def forward(values: Array) -> Array:
@@ -57,7 +60,8 @@ def _by_planes(size: int, source: np.ndarray) -> tuple[int, np.ndarray]:
     The table of a whole tensor would take as much memory as the tensor.
     """
     for planes in sorted(set(np.cumprod(source.shape[:-1]).tolist()) - {0, 1}, reverse=True):
-        rows, (width, rest) = source.reshape(planes, -1), divmod(size, planes)
+        rows = source.reshape(planes, -1)
+        (width, rest) = divmod(size, planes)
         if rest or rows.shape[1] < SMALL_PLANE or rows[0].max() >= width:
             continue
         if all((row == rows[0] + i * width).all() for i, row in enumerate(rows)):
@@ -222,7 +226,8 @@ def depth_to_space(on: Context, x: Varying, *, blocksize: int, mode: str = "DCR"
 @rule("SpaceToDepth", "affine")
 def space_to_depth(on: Context, x: Varying, *, blocksize: int, mode: str = "DCR") -> Op:
     n, channels, height, width = x.shape
-    height, width = height // blocksize, width // blocksize
+    height = height // blocksize
+    width = width // blocksize
     order = choose("mode", mode, {"DCR": (0, 3, 5, 1, 2, 4), "CRD": (0, 1, 3, 5, 2, 4)})
     source = positions(x).reshape(n, channels, height, blocksize, width, blocksize)
     return _moved(on, x, source.transpose(order).reshape(n, -1, height, width))

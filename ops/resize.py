@@ -19,7 +19,9 @@ F = np.float32
 
 def _coordinates(mode: str, length: int, output: int, scale: F, roi: np.ndarray) -> np.ndarray:
     """Where in the input each output lies."""
-    i, last, steps = np.arange(output, dtype=F), F(length - 1), F(max(output - 1, 1))
+    i = np.arange(output, dtype=F)
+    last = F(length - 1)
+    steps = F(max(output - 1, 1))
     centred = (i + F(0.5)) / scale - F(0.5)
     shortfall = F(1) - F(output) / (scale * F(length))
     cropped = roi[0] * last + i * (roi[1] - roi[0]) * last / steps
@@ -107,7 +109,8 @@ def resize(
     windows = roi.reshape(2, -1).T if crops and roi is not None else [(0, 1)] * len(along)
 
     unchanged = (outputs == np.take(x.shape, along)).all()
-    source, outside = positions(x), np.zeros((1,) * x.ndim, bool)
+    source = positions(x)
+    outside = np.zeros((1,) * x.ndim, bool)
     blends: list[Callable[[Array], Array]] = []
     for axis, output, scale, window in zip(along, outputs, factors, np.asarray(windows, F)):
         length = x.shape[axis]

@@ -18,7 +18,8 @@ Bound = Callable[[Array, Array], Array]
 def _curved(on: Context, forward: Function, bound: Bound, kinks: Sequence[float] = ()) -> Op:
     def cuts(z: Array, values: Array) -> Array:
         flat = values.reshape(len(z), -1)
-        low, high = on.xp.minimum(flat[:-1], flat[1:]), on.xp.maximum(flat[:-1], flat[1:])
+        low = on.xp.minimum(flat[:-1], flat[1:])
+        high = on.xp.maximum(flat[:-1], flat[1:])
         error = (bound(low, high) * (high - low) ** 2).max(axis=1) / 8
         even = bends.for_chords(on.device, z, error)
         return on.xp.concatenate([even, bends.at_levels(on.device, z, values, kinks)])

@@ -44,7 +44,8 @@ def sliding(
     rank = len(lengths)
     axes = []
     for i, length in enumerate(lengths):
-        stride, dilation = strides[i] if strides else 1, dilations[i] if dilations else 1
+        stride = strides[i] if strides else 1
+        dilation = dilations[i] if dilations else 1
         span = (kernel[i] - 1) * dilation + 1
         before, after = (pads[i], pads[i + rank]) if pads and auto_pad == "NOTSET" else (0, 0)
         if auto_pad.startswith("SAME"):
@@ -66,7 +67,8 @@ def flat_index(positions: Sequence[np.ndarray], lengths: Sequence[int]) -> np.nd
     """
     index = np.zeros((1, 1), np.int64)
     for along, length in zip(positions, lengths):
-        old, new = index[:, None, :, None], along[None, :, None, :]
+        old = index[:, None, :, None]
+        new = along[None, :, None, :]
         index = np.where((old < 0) | (new < 0) | (new >= length), -1, old * length + new)
         index = index.reshape(math.prod(index.shape[:2]), -1)
     return index

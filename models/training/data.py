@@ -5,11 +5,16 @@ from pathlib import Path
 import numpy as np
 
 FOLDER = Path(__file__).resolve().parent.parent
-SIZE, LATENT, EPOCHS, BATCH = 16, 10, 30, 50
+SIZE = 16
+LATENT = 10
+EPOCHS = 30
+BATCH = 50
 
 # Pure noise has little worth encoding. With the full weight on the KL term, or with the sampling
 # drowning the mean from the start, the decoder's units die and it returns zero for any image.
-KL_WEIGHT, FIRST_LOG_VARIANCE, FIRST_BIAS = 0.05, -8.0, 0.1
+KL_WEIGHT = 0.05
+FIRST_LOG_VARIANCE = -8.0
+FIRST_BIAS = 0.1
 
 
 def normal_images(count: int = 1000) -> np.ndarray:

@@ -26,7 +26,8 @@ def convolved(values: Any, *channels: int) -> Any:
 
 
 def vae(size: int = data.SIZE) -> keras.Model:
-    half, image = size // 2, keras.Input((size, size, 1), name="image")
+    half = size // 2
+    image = keras.Input((size, size, 1), name="image")
     features = layers.Flatten()(convolved(layers.MaxPooling2D()(convolved(image, 4, 4)), 8, 8))
     quiet = keras.initializers.Constant(data.FIRST_LOG_VARIANCE)
     log_variance = layers.Dense(data.LATENT, bias_initializer=quiet)(features)
@@ -38,7 +39,8 @@ def vae(size: int = data.SIZE) -> keras.Model:
 
 def train() -> keras.Model:
     keras.utils.set_random_seed(0)
-    model, images = vae(), data.normal_images()[..., None]
+    model = vae()
+    images = data.normal_images()[..., None]
     model.compile("adam", lambda given, made: tf.reduce_sum((given - made) ** 2, axis=(1, 2, 3)))
     model.fit(images, images, batch_size=data.BATCH, epochs=data.EPOCHS, verbose=0)
     return model

@@ -32,14 +32,16 @@ class Vae(nn.Module):
 
     def forward(self, image: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         features = self.encoder(image)
-        mean, log_variance = self.mean(features), self.log_variance(features)
+        mean = self.mean(features)
+        log_variance = self.log_variance(features)
         latent = mean + torch.exp(log_variance / 2) * torch.randn_like(mean)
         return self.decoder(latent), mean, log_variance
 
 
 def train() -> Vae:
     torch.manual_seed(0)
-    model, images = Vae(), torch.from_numpy(data.normal_images())[:, None]
+    model = Vae()
+    images = torch.from_numpy(data.normal_images())[:, None]
     for layer in model.modules():
         if isinstance(layer, nn.Conv2d | nn.Linear):
             nn.init.xavier_uniform_(layer.weight)

@@ -7,14 +7,17 @@ from torch_vae import export
 
 from onnx_si.models.washers import SIZE, washers
 
-LATENT, NOISE = 8, 5 / 255
+LATENT = 8
+NOISE = 5 / 255
 
 
 class Vae(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        channels, side = [1, 8, 16, 16], SIZE // 8
-        pairs, flat = list(zip(channels, channels[1:])), channels[-1] * side**2
+        channels = [1, 8, 16, 16]
+        side = SIZE // 8
+        pairs = list(zip(channels, channels[1:]))
+        flat = channels[-1] * side**2
         down = [m for a, b in pairs for m in (nn.Conv2d(a, b, 4, 2, 1), nn.ReLU())]
         up = [m for a, b in pairs[::-1] for m in (nn.ReLU(), nn.ConvTranspose2d(b, a, 4, 2, 1))]
         self.encoder = nn.Sequential(*down, nn.Flatten(), nn.Linear(flat, 2 * LATENT))
@@ -30,7 +33,8 @@ class Vae(nn.Module):
 
 def train() -> Vae:
     torch.manual_seed(0)
-    model, images = Vae(), torch.from_numpy(washers(3000, seed=0)[0] / 255).float()[:, None]
+    model = Vae()
+    images = torch.from_numpy(washers(3000, seed=0)[0] / 255).float()[:, None]
     optimiser = torch.optim.Adam(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, 4e-3, 2 * data.EPOCHS * len(images) // data.BATCH

@@ -24,7 +24,8 @@ RAREST_REGION = 500
 
 # Where fewer rejections than these are due, even a rate of three times the level, or of twice,
 # would usually go unnoticed.
-TOO_THIN, THIN = 2.5, 5.0
+TOO_THIN = 2.5
+THIN = 5.0
 
 NOISE_ADVICE = (
     "Fit a noise model to other normal images with `onnx-si fit` and pass it as --profile; if you "
@@ -87,7 +88,8 @@ def calibrate(
         raise OptionError(f"--distance goes with a --family among {', '.join(families.FAMILIES)}")
     if normal is not None and (family or shape):
         raise OptionError("--family and --shape are for simulated images; leave out the files")
-    test, labels = SelectiveTest.of(model, options), None if groups is None else Groups(groups)
+    test = SelectiveTest.of(model, options)
+    labels = None if groups is None else Groups(groups)
     if normal is None and (labels or test.options.search == "none"):
         raise OptionError("--groups and --search none are for normal images of your own; give some")
     seed = new_seed() if test.options.seed is None else test.options.seed
@@ -98,7 +100,8 @@ def calibrate(
     )
     images = with_signal(images, signal, seed) if signal else images
     tally = _tally(test, images, count if normal is None else None, progress)
-    trials, alpha = tally.trials, test.options.alpha
+    trials = tally.trials
+    alpha = test.options.alpha
     origins = [trial.origin for trial in trials]
     together = labels.of(origins) if labels else blocks(origins)
     group = None if together is None else numbered(together)
@@ -181,7 +184,8 @@ def _of_noise(
     found: Rejections | None, test: SelectiveTest, signal: float, drawn: bool
 ) -> tuple[bool | None, str]:
     """Whether the noise model fits, and a paragraph on the selective p-value."""
-    alpha, lead = test.options.alpha, "The selective p-value"
+    alpha = test.options.alpha
+    lead = "The selective p-value"
     if test.options.search == "none":
         return None, ""
     if test.assumptions.noise_fits is False and not drawn:

@@ -32,7 +32,10 @@ def compare_devices(model: ModelSource, images: Sources, **options: Any) -> Comp
     gpu = SelectiveTest(model, **options, device="cuda")
     options["seed"] = gpu.options.seed
     cpu = SelectiveTest(model, **options, device="cpu")
-    seconds, differing, tested, on_gpu = [0.0, 0.0], [], 0, False
+    seconds = [0.0, 0.0]
+    differing = []
+    tested = 0
+    on_gpu = False
     for image in cpu.reader.many(cpu.reader.listing(images)):
         results = []
         for i, test in enumerate((cpu, gpu)):

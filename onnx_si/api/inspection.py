@@ -40,11 +40,13 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
     'exact'
     """
     test = SelectiveTest(model, **options)
-    read, image = test.model, test.model.input
+    read = test.model
+    image = test.model.input
     trial = TRIAL_LENGTHS[test.model.planar]
     layout = test.typical_layout(shape or tuple(n or trial for n in image.spec.dims))
     setup = test.setup(layout)
-    network, (method, reason) = setup.network, setup.method
+    network = setup.network
+    (method, reason) = setup.method
     shaped = network.graph.shaped
     probe = probes(1, network.size)
     if not np.isfinite(network.reconstruct(probe)).all():

@@ -53,7 +53,8 @@ def overlapping_patches(origins: Sequence[Origin]) -> Repeats | None:
     """Patches need no search for what they overlap."""
     if not all(origin.place for origin in origins):
         return None
-    boxes, wholes = np.array([o.place for o in origins]), numbered([o.whole for o in origins])
+    boxes = np.array([o.place for o in origins])
+    wholes = numbered([o.whole for o in origins])
     starts = wholes.searchsorted(np.arange(wholes[-1] + 2))
 
     def repeats(i: int) -> np.ndarray:
@@ -87,7 +88,8 @@ class NormalSet:
     reader: Reader
 
     def __init__(self, threads: int) -> None:
-        self.threads, self._pool = threads, ThreadPoolExecutor(threads)
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads)
         self.rows, self.shown, self.outputs = (Spool(np.float32) for _ in range(3))
         self.masks = Spool(np.bool_)
         self.origins: list[Origin] = []

@@ -265,7 +265,8 @@ class SelectiveTest:
         ['no_region', 'no_region']
         """
         listing = self.reader.listing(images)
-        listing, worker = listing if groups is None else list(listing), self.for_workers()
+        listing = listing if groups is None else list(listing)
+        worker = self.for_workers()
         batch = Batch(
             self.attempt, self.failure, self.reader.many(listing), self.workers, worker.attempt
         )
@@ -326,7 +327,8 @@ class SelectiveTest:
         return self._setups.get(key, lambda: self._prepared(layout, inputs or {}))
 
     def _prepared(self, layout: Layout, inputs: Mapping[str, np.ndarray]) -> Setup:
-        device, memory = choose_device(self._device, self.threads), self.options.memory
+        device = choose_device(self._device, self.threads)
+        memory = self.options.memory
         budget = memory * 2**20 if memory else device.memory_budget()
         shapes = {name: np.shape(values) for name, values in self.model.given.constants.items()}
         shaped = {name: values.reshape(shapes[name]) for name, values in inputs.items()}
@@ -347,7 +349,9 @@ class SelectiveTest:
         worker = copy.copy(self)
         worker.options = replace(self.options, mask=None, reference=None)
         worker.assumptions = replace(self.assumptions, options=worker.options)
-        worker.threads, worker.reader, worker._setups = 1, self.reader.alone(), Setups()
+        worker.threads = 1
+        worker.reader = self.reader.alone()
+        worker._setups = Setups()
         worker._device = self.options.device
         return worker
 
@@ -366,7 +370,8 @@ class SelectiveTest:
         spec = self.reader.preparation.spec
         hint = self.options.layout
         if shape is None and self.profile is not None:
-            shape, hint = tuple(self.profile.header["shape"]), self.profile.header["layout"]
+            shape = tuple(self.profile.header["shape"])
+            hint = self.profile.header["layout"]
         if shape is None and None in spec.dims:
             raise OptionError(
                 f"the model takes images of {describe_shape(spec.dims)}; give a --shape"
@@ -377,7 +382,8 @@ class SelectiveTest:
             and len(squeezed(shape)) == len(spec.spatial)
             and None in spec.spatial
         ):
-            shape, hint = (self.reader.preparation.channels or 1, *shape), "channels-first"
+            shape = (self.reader.preparation.channels or 1, *shape)
+            hint = "channels-first"
         if self.options.tile and not spec.fits(shape):
             spec = (
                 ImageSpec((None,) * len(squeezed(shape)), None, True, False)
@@ -405,13 +411,16 @@ class SelectiveTest:
         hashes = {name: given.sha256 for name, given in companions.items() if given}
         if image.inputs:
             hashes["own_inputs_sha256"] = digest(np.concatenate([*image.inputs.values()]))
-        scaling, layout = image.scaling, image.frame.layout.name
+        scaling = image.scaling
+        layout = image.frame.layout.name
         return self.settings.having(
             scale=scaling.scale, offset=scaling.offset, layout=layout, **hashes
         )
 
     def _settings(self) -> Settings:
-        model, options, reader = self.model, self.options, self.reader
+        model = self.model
+        options = self.options
+        reader = self.reader
         values = Settings(model=model.name, model_sha256=model.sha256, version=__version__)
         values.update({n: getattr(options, n) for n, spec in SPECS.items() if spec.group != "work"})
         values.update(latent=model.latent, input=None)

@@ -43,7 +43,8 @@ class Setup:
 
     @classmethod
     def of(cls, network: Network, layout: Layout, assumptions: Assumptions, large: bool) -> "Setup":
-        mean, noise = assumptions.mean(layout), assumptions.noise(layout)
+        mean = assumptions.mean(layout)
+        noise = assumptions.noise(layout)
         return cls(
             network, layout, assumptions, mean, noise, Selector(network, assumptions.options), large
         )
@@ -67,7 +68,9 @@ class Setup:
 
     @cached_property
     def region_test(self) -> RegionTest:
-        network, options, program = self.network, self.assumptions.options, self.selector.precise
+        network = self.network
+        options = self.assumptions.options
+        program = self.selector.precise
         budget = max(network.budget - network.reserved, network.budget // 4)
         plan = Plan(
             network=network,
@@ -88,7 +91,8 @@ class Setup:
 
     @cached_property
     def notices(self) -> list[Notice]:
-        options, passes = self.assumptions.options, self.network.reserved
+        options = self.assumptions.options
+        passes = self.network.reserved
         if not options.memory or options.search == "none":
             return self.network.graph.warnings
         model = self.region_test.plan.model
@@ -117,7 +121,8 @@ class Setups:
     def after_fork(self) -> None:
         # A child must never free its parent's sessions, which would wait for their dead threads.
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._made))
-        self._lock, self._made = threading.Lock(), {}
+        self._lock = threading.Lock()
+        self._made = {}
 
     def get(self, key: Hashable, make: Callable[[], Setup]) -> Setup:
         with self._lock:

@@ -17,14 +17,16 @@ def simulated(
     test: SelectiveTest, layout: Layout, seed: int, family: str | None, distance: float | None
 ) -> Iterator[Image]:
     """Draws from the noise model, around the reference, or else the profile's mean or zero."""
-    setup, blank = test.setup(layout), test.reader.blank(layout)
+    setup = test.setup(layout)
+    blank = test.reader.blank(layout)
     if any(given and given.own for given in (blank.mask, blank.reference)):
         raise OptionError("simulated images need one --mask and one --reference for all")
     mean = blank.reference.values if blank.reference else setup.mean
     for index in itertools.count():
         rng = np.random.default_rng([seed, index])
         draws = families.standardised(family, distance)(rng) if family else rng.standard_normal
-        values, reference = mean + setup.noise.draw(draws), blank.reference
+        values = mean + setup.noise.draw(draws)
+        reference = blank.reference
         if reference:
             reference = dataclasses.replace(reference, values=mean + setup.noise.draw(draws))
         yield dataclasses.replace(

@@ -115,7 +115,8 @@ class Frame:
         """
         if self.plain:
             return self.layout.restore(values)
-        marks, (count, *lengths) = values.dtype == bool, self.layout.grid
+        marks = values.dtype == bool
+        (count, *lengths) = self.layout.grid
         if len(values) > 1:
             own = [[i for i, made in enumerate(self.channels) if c in made] for c in range(count)]
             values = np.array(
@@ -135,7 +136,8 @@ class Frame:
 
 
 def _sampled(values: np.ndarray, axis: int, places: np.ndarray, step: float) -> np.ndarray:
-    marks, length = values.dtype == bool, values.shape[axis]
+    marks = values.dtype == bool
+    length = values.shape[axis]
     if marks and abs(step) < 1:  # No mark may fall between two pixels of the array.
         from scipy.ndimage import maximum_filter1d
 

@@ -98,7 +98,8 @@ class Layout:
 
     def companion(self, array: np.ndarray, what: str, per_channel: bool = False) -> np.ndarray:
         """An array that goes with the image, as (channels, *spatial)."""
-        shape, (channels, *spatial) = squeezed(array.shape), self.grid
+        shape = squeezed(array.shape)
+        (channels, *spatial) = self.grid
         if shape in (squeezed(self.shape), (math.prod(self.shape),)):
             return self.standard(array)
         if shape == self.grid:

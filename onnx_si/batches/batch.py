@@ -20,7 +20,8 @@ Outcome = TypeVar("Outcome")
 WORKER_START = 1.5
 
 # A task of this many seconds hides the cost of sending it, and loses little if it is cut off.
-TASK_SECONDS, LONGEST_TASK = 0.1, 64
+TASK_SECONDS = 0.1
+LONGEST_TASK = 64
 
 # Tasks in flight for each worker: enough that one slow image does not idle the rest.
 AHEAD = 8
@@ -49,7 +50,10 @@ class Batch(Generic[Item, Outcome]):
         workers: Workers,
         sent: Callable[[Item], Outcome],
     ) -> None:
-        self.function, self.failure, self.workers, self.sent = function, failure, workers, sent
+        self.function = function
+        self.failure = failure
+        self.workers = workers
+        self.sent = sent
         self.items = iter(items)
         self.ready: deque[Outcome] = deque()
         self.pending: deque[tuple[list[Item], Future[Any]]] = deque()

@@ -20,7 +20,8 @@ from onnx_si.base.errors import ClusterLost, OnnxSiError, reported_as
 from onnx_si.base.version import __version__
 from onnx_si.batches.interrupts import uninterrupted
 
-CONNECT_SECONDS, FIRST_WORKER_SECONDS = 10, 300
+CONNECT_SECONDS = 10
+FIRST_WORKER_SECONDS = 300
 DASK_LOGGERS = ("distributed.client", "distributed.batched", "tornado.application")
 
 # A worker keeps the functions of so many runs, in case their clients die without a word.
@@ -44,7 +45,8 @@ def _forget(key: str) -> None:
 
 
 def _work(key: str, packed: bytes, items: list[Any]) -> tuple[list[Any], float]:
-    function, start = _adopt(key, packed), time.perf_counter()
+    function = _adopt(key, packed)
+    start = time.perf_counter()
     return [function(item) for item in items], max(time.perf_counter() - start, 1e-6)
 
 
@@ -80,7 +82,9 @@ class LocalPool:
     lost: tuple[type[BaseException], ...] = (BrokenExecutor,)
 
     def __init__(self, key: str, packed: bytes, workers: int) -> None:
-        self.key, self.packed, self.workers = key, packed, workers
+        self.key = key
+        self.packed = packed
+        self.workers = workers
         self.executor = self._start()
 
     def _start(self) -> Any:
@@ -123,7 +127,8 @@ class DaskPool:
             raise OnnxSiError(
                 "--scheduler needs Dask; install onnx-si with the extra `dask`"
             ) from None
-        self.key, self.address = key, address
+        self.key = key
+        self.address = address
         self.lost: tuple[type[BaseException], ...] = (distributed.KilledWorker,)
         with reported_as(OnnxSiError, f"the Dask scheduler at {address} cannot be reached"):
             self.client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
@@ -183,5 +188,6 @@ class DaskPool:
 
 
 def open_pool(function: Callable[[Any], Any], workers: int, address: str | None) -> Pool:
-    key, packed = uuid.uuid4().hex, cloudpickle.dumps(function)
+    key = uuid.uuid4().hex
+    packed = cloudpickle.dumps(function)
     return LocalPool(key, packed, workers) if address is None else DaskPool(key, packed, address)

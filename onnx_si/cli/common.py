@@ -47,7 +47,8 @@ class Commands(click.Group):
 @contextlib.contextmanager
 def collected() -> Iterator[list[Notice]]:
     """Our warnings within the block. They are shown as well."""
-    notices, shown = list[Notice](), warnings.showwarning
+    notices = list[Notice]()
+    shown = warnings.showwarning
 
     def keep(message: Warning | str, *rest: Any, **named: Any) -> None:
         notices.extend(arg for arg in getattr(message, "args", ()) if isinstance(arg, Notice))

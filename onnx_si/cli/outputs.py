@@ -85,7 +85,8 @@ class Worker:
 
         Its arrays are fresh, and so is any key that its release lacked.
         """
-        image, earlier = job.image, job.earlier
+        image = job.image
+        earlier = job.earlier
         if earlier is None or not isinstance(image, Image) or _corrected_since(earlier):
             return None
         now = self.test.settings_of(image)
@@ -112,7 +113,8 @@ class Worker:
 
 def _corrected_since(row: Record) -> bool:
     """Whether the release that wrote `row` could have got it wrong."""
-    release, options = row.settings.release, row.settings.options
+    release = row.settings.release
+    options = row.settings.options
     smoothed = str(options.contrast).startswith("smoothed")
     if release < (0, 2) and (row.method == "sampled" or smoothed):
         return True

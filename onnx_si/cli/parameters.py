@@ -123,7 +123,8 @@ def test_options(*groups: str, without: Iterable[str] = ()) -> Callable[..., Any
         for name, spec in reversed(SPECS.items()):
             if (groups and spec.group not in groups) or name in without:
                 continue
-            default, names = getattr(Options, name), flag(name)
+            default = getattr(Options, name)
+            names = flag(name)
             more: dict[str, Any] = {"type": spec.kind}
             if spec.kind is bool:
                 names += f"/--no-{names[2:]}" if default or spec.group in ("score", "files") else ""

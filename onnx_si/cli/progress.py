@@ -11,7 +11,9 @@ import click
 from onnx_si.base.words import duration
 
 # The bar appears after so many seconds. A line is written after so many, and then ever more rarely.
-DELAY, FIRST_LINE, LONGEST_GAP = 0.5, 15.0, 120.0
+DELAY = 0.5
+FIRST_LINE = 15.0
+LONGEST_GAP = 120.0
 
 STEPS = 1000
 
@@ -23,8 +25,11 @@ class Progress:
 
     def __init__(self, label: str) -> None:
         self.bar = click.progressbar(length=STEPS, label=label, file=sys.stderr)
-        self.label, self.start, self.share = label, time.monotonic(), 0.0
-        self.on_terminal, self.ended = sys.stderr.isatty(), threading.Event()
+        self.label = label
+        self.start = time.monotonic()
+        self.share = 0.0
+        self.on_terminal = sys.stderr.isatty()
+        self.ended = threading.Event()
 
     def __call__(self, share: float) -> None:
         self.share = share

@@ -24,7 +24,10 @@ class Sinks:
     """Files get a result at once. The output and the report get it once its group is complete."""
 
     def __init__(self, as_json: bool, single: bool, test: SelectiveTest) -> None:
-        self.as_json, self.single, self.test, self.settings = as_json, single, test, test.settings
+        self.as_json = as_json
+        self.single = single
+        self.test = test
+        self.settings = test.settings
         self.files: dict[str, PerImage] = {}
         self.report: Report | None = None
         self.table: Table | None = None
@@ -45,7 +48,8 @@ class Sinks:
             common.note(f"Warning: {notice}")
 
     def write(self, outcome: Outcome) -> None:
-        record, name = outcome.record, outcome.origin.name
+        record = outcome.record
+        name = outcome.origin.name
         record, complete = self.grouping.add(record) if self.grouping else (record, [record])
         self.origins.append(outcome.origin)
         if self.table:
@@ -71,7 +75,9 @@ class Sinks:
         self.rows.append(Row.of(record, outcome.covered))
 
     def finish(self) -> None:
-        profile, ranking, grouping = self.test.profile, self.test.ranking, self.grouping
+        profile = self.test.profile
+        ranking = self.test.ranking
+        grouping = self.grouping
         labels = [row.group for row in self.rows] if grouping else blocks(self.origins)
         whole = (
             list(profile.unlike([row.conformal for row in self.rows], labels)) if profile else []

@@ -70,7 +70,7 @@ class Columns:
                 kept,
                 own,
                 names,
-                (Notice("unnamed_columns", text),) * (len(kept) > 1 or names is not None),
+                (Notice("unnamed_columns", text),) if len(kept) > 1 or names is not None else (),
             )
         if missing:
             raise ValueError(f"it lacks columns that the normal images have: {listed(missing)}")
@@ -78,5 +78,5 @@ class Columns:
         further = [name for name, place in zip(names, kept) if place not in set(order)]
         text = f"a table has columns that the normal images lack: {listed(further)} left out"
         return Chosen(
-            order, own, tuple(self.expected), (Notice("further_columns", text),) * bool(further)
+            order, own, tuple(self.expected), (Notice("further_columns", text),) if further else ()
         )

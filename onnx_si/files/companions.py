@@ -60,7 +60,8 @@ class Companion(ABC):
     """A file or an array, which may be a stack; or folders and patterns, matched by name."""
 
     def __init__(self, source: ImageSource, kind: str, preparation: Preparation) -> None:
-        self.kind, self.preparation = kind, preparation
+        self.kind = kind
+        self.preparation = preparation
         given = source if isinstance(source, list | tuple) else [source]
         paths = [os.fspath(each) for each in given if isinstance(each, str | os.PathLike)]
         self.name = ", ".join(paths) or "<array>"
@@ -109,11 +110,10 @@ class Pairing:
     @cached_property
     def _read(self) -> tuple[Stored, Stack, bool, str]:
         """The file, its stack, whether other images have other values, and its name in messages."""
-        companion, entry = self.companion, self.entry()
-        whole, what = (
-            companion.stored or companion.read(entry),
-            f"the {companion.kind} {entry.name}",
-        )
+        companion = self.companion
+        entry = self.entry()
+        whole = companion.stored or companion.read(entry)
+        what = f"the {companion.kind} {entry.name}"
         stored = geometry.aligned(whole, self.images.stored, what, companion.stored is not None)
         stack = companion.unpacked(stored, self.images.stack, what)
         own = stack.several or companion.stored is None or stored.values.size < whole.values.size
@@ -127,7 +127,9 @@ class Pairing:
         )
 
     def _index(self, stack: Stack, index: int, what: str) -> int:
-        count, images, opened = len(stack.values), len(self.images.stack.values), self.images
+        count = len(stack.values)
+        images = len(self.images.stack.values)
+        opened = self.images
         if not stack.several:
             return 0
         placed = self._read[0].geometry and opened.stored.geometry
@@ -135,7 +137,8 @@ class Pairing:
             return index % count  # A volume's slices, also where it is one of several.
         total: int | None = images
         if self.companion.stored is not None:
-            total, index = opened.total(), opened.position + index
+            total = opened.total()
+            index = opened.position + index
         if count != (total or count) or index >= count:
             there = counted(total, "image") if total else "more images"
             raise InputError(f"{what} is a stack of {count:,} for {there}; give one for each")
@@ -152,7 +155,8 @@ class Masks(Companion):
             raise InputError(f"{what} has no non-zero pixel")
 
     def unpacked(self, stored: Stored, images: Stack, what: str) -> Stack:
-        (values, notes), layout = masks.marked(stored, what), images.layout
+        (values, notes) = masks.marked(stored, what)
+        layout = images.layout
         if not layout.goes_with(values.shape):
             for stack in nifti_stacks(values) if stored.slices_last else [values]:
                 if layout.goes_with(stack.shape[1:]):
@@ -163,7 +167,8 @@ class Masks(Companion):
         self, given: np.ndarray, stored: Stored, image: Draft, made: Frame, what: str
     ) -> tuple[np.ndarray, str]:
         values = formats.real_array(given, what)
-        marks, hides = image.frame.layout.companion(values, what) != 0, self.kind == "mask"
+        marks = image.frame.layout.companion(values, what) != 0
+        hides = self.kind == "mask"
         return self.preparation.marks(marks ^ hides, image, made) ^ hides, digest(values)
 
 

@@ -49,7 +49,8 @@ def _opened(pydicom: Any, path: Path, pixels: bool = True) -> Any:
 def read_dicom(path: Path) -> list[Stored]:
     with _pydicom(path) as pydicom:
         data = _opened(pydicom, path)
-        frames, channels = int(data.get("NumberOfFrames") or 1), data.get("SamplesPerPixel", 1)
+        frames = int(data.get("NumberOfFrames") or 1)
+        channels = data.get("SamplesPerPixel", 1)
         limits.DECOMPRESSED_BYTES.check(8 * frames * data.Rows * data.Columns * channels, str(path))
         syntax = str(data.file_meta.TransferSyntaxUID).removeprefix(JPEG)
         if syntax in DECODERS:
@@ -133,9 +134,11 @@ def _plane(data: Any, frame: int) -> np.ndarray | None:
     high, wide = map(
         float, _macro(data, frame, "PixelMeasuresSequence").get("PixelSpacing") or (1, 1)
     )
-    normal, corner = np.cross(across, down), np.array(corner, float)
+    normal = np.cross(across, down)
+    corner = np.array(corner, float)
     if placed is data and frame:  # An older file places its first frame, and spaces the others.
-        offsets, spacing = data.get("GridFrameOffsetVector"), data.get("SpacingBetweenSlices")
+        offsets = data.get("GridFrameOffsetVector")
+        spacing = data.get("SpacingBetweenSlices")
         corner += normal * (
             float(offsets[frame]) - float(offsets[0]) if offsets else frame * float(spacing or 0)
         )
@@ -150,7 +153,8 @@ def _geometry(data: Any, frames: int) -> Geometry | None:
 
 
 def _stacked(planes: np.ndarray, shape: tuple[int, ...]) -> Geometry:
-    affine, count = planes[0].copy(), len(planes)
+    affine = planes[0].copy()
+    count = len(planes)
     if count == 1:
         return Geometry(affine, (1, *shape))
     step = (planes[-1, :3, 3] - affine[:3, 3]) / (count - 1)
@@ -196,11 +200,13 @@ def read_series(paths: Sequence[Path]) -> Stored:
         raise ValueError("its slices are not parallel, or differ in pixel spacing")
     numbers = [(series_of(path) or ("", 0))[1] for path in paths if not placed]
     places = affines[:, :3, 3] @ affines[0, :3, 0] if placed else np.array(numbers)
-    order, gaps = np.argsort(places), np.diff(np.sort(places))
+    order = np.argsort(places)
+    gaps = np.diff(np.sort(places))
     if not gaps.min() > 1e-4:
         raise ValueError("two of its slices lie at one place; give one echo or time at once")
     notes = tuple({note: None for part in slices for note in part.warnings})
-    values, geometry = np.stack([slices[i].values for i in order]), None
+    values = np.stack([slices[i].values for i in order])
+    geometry = None
     if np.ptp(gaps) > EVEN * gaps.min():
         notes += (
             Notice("uneven_slices", "the series' slices are unevenly spaced; some may be missing"),
@@ -219,7 +225,8 @@ def _check_inflated(pydicom: Any, path: Path) -> None:
         )
         if meta.get("TransferSyntaxUID") != pydicom.uid.DeflatedExplicitVRLittleEndian:
             return
-        inflater, size = zlib.decompressobj(-zlib.MAX_WBITS), 0
+        inflater = zlib.decompressobj(-zlib.MAX_WBITS)
+        size = 0
         while block := stream.read(2**14):
             size += len(inflater.decompress(block))
             limits.DECOMPRESSED_BYTES.check(size, str(path))

@@ -13,7 +13,8 @@ from onnx_si.files.stored import Geometry, Stored
 SAME_VOXEL = 0.05
 
 # The letter for an axis that points along each of the world's, and against it.
-TOWARD, AWAY = "RAS", "LPI"
+TOWARD = "RAS"
+AWAY = "LPI"
 
 
 def orientation(stored: Stored, axes: int, index: int) -> str | None:
@@ -69,7 +70,8 @@ def aligned(companion: Stored, image: Stored, what: str, shared: bool) -> Stored
 
     One DICOM slice that is `shared` by all images serves at any height.
     """
-    own, target = companion.geometry, image.geometry
+    own = companion.geometry
+    target = image.geometry
     if own is None or target is None:
         return companion
     values = companion.values.reshape(

@@ -95,7 +95,8 @@ class Groups:
 
     def _in_order(self, origins: Sequence[Origin]) -> list[str]:
         """A label for each image, or for each that patches were cut from."""
-        rows, wholes = self.rows, numbered([o.whole or i for i, o in enumerate(origins)])
+        rows = self.rows
+        wholes = numbered([o.whole or i for i, o in enumerate(origins)])
         if len(rows[-1]) > 1:
             start = next(i for i, row in enumerate(rows) if len([*filter(None, row)]) > 1)
             column = self._label_column(rows[start], None)
@@ -154,13 +155,15 @@ class Groups:
         counts = [len({row for rows in match for row in rows}) for match in matches]
         if not max(counts):
             return []
-        found, first = matches[names := int(np.argmax(counts))], len(self.rows)
+        found = matches[names := int(np.argmax(counts))]
+        first = len(self.rows)
         first = min((row for rows in found for row in rows), default=first)
         heads = [row for row in self.rows[:first] if len([*filter(None, row)]) > 1 or len(row) == 2]
         header = next(
             (row for row in heads if any(map(self._is_heading, row))), heads[0] if heads else None
         )
-        column, labels = self._label_column(header, names), list[str]()
+        column = self._label_column(header, names)
+        labels = list[str]()
         for origin, rows in zip(origins, found):
             own = {spelling(self.rows[row][column]): self.rows[row][column] for row in rows}
             if len(own) != 1:

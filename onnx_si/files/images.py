@@ -180,7 +180,8 @@ class Reader:
 
     def blank(self, layout: Layout) -> Image:
         """A prepared image of zeros, with the mask and the reference that the first would have."""
-        stored, frame = Stored(np.zeros(layout.shape)), Frame.of(layout)
+        stored = Stored(np.zeros(layout.shape))
+        frame = Frame.of(layout)
         opened = Opened(
             Entry(""), stored, Stack(stored.values[None], False, layout), 0, lambda: None
         )
@@ -205,7 +206,8 @@ class Reader:
 
     def many(self, sources: Sources) -> Iterator[Read]:
         """Every image, in order."""
-        found, position = self.listing(sources), 0
+        found = self.listing(sources)
+        position = 0
         if any(each and each.stored is None for each in self.companions):
             found = list(found)  # Matching by name takes all the names.
         known = found if isinstance(found, list) else []
@@ -253,7 +255,8 @@ class Reader:
             opened = Opened(entry, stored, stack, position, total)
             paired = [pair(opened) if pair else None for pair in pairings]
             for index, origin in enumerate(_origins(label, opened)):
-                own, position = _part(span, index, len(stack.values)), position + 1
+                own = _part(span, index, len(stack.values))
+                position = position + 1
                 try:
                     for image in _patches(
                         self._prepared(origin, opened, index, paired), self.preparation, own
@@ -265,8 +268,11 @@ class Reader:
     def _prepared(
         self, origin: Origin, opened: Opened, index: int, paired: list[Pairing | None]
     ) -> Image:
-        stored, stack, preparation = opened.stored, opened.stack, self.preparation
-        layout, given = stack.layout, stack.values[index]
+        stored = opened.stored
+        stack = opened.stack
+        preparation = self.preparation
+        layout = stack.layout
+        given = stack.values[index]
         names = self._names(stored, stack)
         # A gap in a recording costs only the patches that hold it.
         is_cut = bool(preparation.options.patches) and not preparation.resize
@@ -284,7 +290,8 @@ class Reader:
         ]
         notes = [*stored.warnings, *stack.warnings, *(n for m in matched if m for n in m.warnings)]
         notes += [layout.ambiguity] if layout.ambiguity else []
-        values, layout = np.ascontiguousarray(made.values), preparation.layout(made.frame)
+        values = np.ascontiguousarray(made.values)
+        layout = preparation.layout(made.frame)
         stored_shape = stack.layout.shape
         if preparation.options.channel is not None:
             stored_shape = stored.values.shape[stack.several :]
@@ -346,7 +353,9 @@ def _part(span: Span, index: int, count: int) -> Span:
 
 
 def _origins(label: str, opened: Opened) -> Iterator[Origin]:
-    entry, stored, stack = opened.entry, opened.stored, opened.stack
+    entry = opened.entry
+    stored = opened.stored
+    stack = opened.stack
     sliced = stored.series is not None or (stack.several and (stored.picture or stored.slices_last))
     ids = stored.ids if stored.ids and len(stored.ids) == len(stack.values) else None
     for index in range(len(stack.values)):

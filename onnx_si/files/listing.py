@@ -155,7 +155,8 @@ def _with_series(found: Iterable[Entry]) -> list[Entry]:
     """A series is named after its folder, or after its first file where a folder has several."""
     joined: dict[object, list[Entry]] = {}
     for position, entry in enumerate(found):
-        path, uid = Path(entry.name), None
+        path = Path(entry.name)
+        uid = None
         if entry.array is None and not entry.series and _is_dicom(path):
             try:
                 with reported_as(InputError, entry.name):
@@ -169,7 +170,8 @@ def _with_series(found: Iterable[Entry]) -> list[Entry]:
         if others:
             folder = Path(first.name).parent
             name = str(folder) if folders.count(folder) == 1 and folder.name else first.name
-            series, below = (first.name, *(e.name for e in others)), first.folder
+            series = (first.name, *(e.name for e in others))
+            below = first.folder
             first = Entry(name, None, series, below if name == first.name else below.parent)
         listing.append(first)
     return listing

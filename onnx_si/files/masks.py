@@ -21,7 +21,8 @@ def marked(stored: Stored, what: str) -> tuple[np.ndarray, tuple[Notice, ...]]:
     if not stored.picture:
         return stored.values, ()
     colours = real_array(stored.views()[0], what)
-    painted, lossy = colours.any(axis=-1), LOSSY in stored.warnings
+    painted = colours.any(axis=-1)
+    lossy = LOSSY in stored.warnings
     if lossy:  # Brightness is all that JPEG keeps at full resolution.
         grey = colours @ [0.299, 0.587, 0.114] if colours.shape[-1] == 3 else colours[..., 0]
         black = colours[np.unravel_index(grey.argmin(), grey.shape)].max() <= colours.max() / 8

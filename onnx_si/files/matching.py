@@ -27,7 +27,8 @@ def _folders(entry: Entry) -> list[str]:
 
 def _fit(image: Entry, other: Entry) -> Fit:
     """How many folders their paths share: at the end, and anywhere."""
-    ours, theirs = _folders(image), _folders(other)
+    ours = _folders(image)
+    theirs = _folders(other)
     same = itertools.takewhile(bool, map(operator.eq, ours[::-1], theirs[::-1]))
     return sum(same), len({*ours} & {*theirs})
 
@@ -38,7 +39,8 @@ class Matching:
     def __init__(
         self, files: Sequence[Entry], images: Iterable[Entry], kind: str, name: str
     ) -> None:
-        self.kind, self.name = kind, name
+        self.kind = kind
+        self.name = name
         self.by_stem: dict[str, list[Entry]] = {}
         for file in files:
             stem = formats.stem(file.name).lower()
@@ -55,7 +57,8 @@ class Matching:
                 self.claims.setdefault(file.name, {})[os.path.realpath(image.name)] = claim
 
     def _best(self, image: Entry) -> list[Entry]:
-        own, folders = {os.path.realpath(file) for file in image.files}, {*_folders(image)}
+        own = {os.path.realpath(file) for file in image.files}
+        folders = {*_folders(image)}
         named = self.by_stem.get(spelling(formats.stem(image.name)), [])
         named = [file for file in named if os.path.realpath(file.name) not in own]
         fitting = [
@@ -68,7 +71,8 @@ class Matching:
         return [file for file in named if _fit(image, file) == best]
 
     def __call__(self, image: Entry) -> Entry:
-        found, kind = self._best(image), self.kind
+        found = self._best(image)
+        kind = self.kind
         if len(found) > 1:
             raise InputError(
                 f"{found[0].name} and {found[1].name} could both be its {kind}; keep one"
@@ -78,7 +82,8 @@ class Matching:
                 f"{self.name} has no {kind} for it; name one as the image is named, with any "
                 "extension and perhaps _mask or _ref before that, in a folder of the same name"
             )
-        own, fit = os.path.realpath(image.name), _fit(image, found[0])
+        own = os.path.realpath(image.name)
+        fit = _fit(image, found[0])
         for path, (theirs, name) in self.claims.get(found[0].name, {}).items():
             if path != own and theirs >= fit:
                 raise InputError(

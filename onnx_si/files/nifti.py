@@ -11,7 +11,9 @@ from onnx_si.base import limits
 from onnx_si.base.notices import Notice
 from onnx_si.files.stored import Geometry, Stored, medical_library
 
-SINGLE, HEADERS, VOXELS = (".nii", ".nii.gz"), (".hdr", ".hdr.gz"), (".img", ".img.gz")
+SINGLE = (".nii", ".nii.gz")
+HEADERS = (".hdr", ".hdr.gz")
+VOXELS = (".img", ".img.gz")
 
 # The spatial unit is in the low three bits of `xyzt_units`. The standard defines only these codes.
 MILLIMETRES = {0: 1.0, 1: 1000.0, 2: 1.0, 3: 0.001}
@@ -26,7 +28,9 @@ def read_nifti(path: Path) -> list[Stored]:
         limits.DECOMPRESSED_BYTES.check(8 * math.prod(volume.shape), str(path))
         if volume.get_data_dtype().kind not in "iuf":
             raise ValueError("its voxels are not real numbers")
-        header, geometry, notes = volume.header, None, []
+        header = volume.header
+        geometry = None
+        notes = []
         # With both codes zero, as in every Analyze file, the header says nothing of orientation.
         if header.get("sform_code") or header.get("qform_code"):
             unit = MILLIMETRES.get(code := int(header["xyzt_units"]) & 7, 1.0)
@@ -34,7 +38,8 @@ def read_nifti(path: Path) -> list[Stored]:
                 f"a NIfTI header's xyzt_units has no valid unit of length: its code {code} is "
                 "taken for millimetres"
             )
-            notes += [Notice("nifti_units", text)] * (code not in MILLIMETRES)
+            if code not in MILLIMETRES:
+                notes.append(Notice("nifti_units", text))
             affine = np.diag([unit, unit, unit, 1.0]) @ volume.affine
             geometry = Geometry(affine, (*volume.shape, 1, 1)[:3])
         return [

@@ -103,12 +103,15 @@ def _series(series: Any, path: Path, label: str) -> Stored:
     limits.IMAGE_ELEMENTS.check(max(page.size, math.prod(page.chunks)), str(path))
     if len(page.dataoffsets) < math.prod(page.chunked) or not all(page.databytecounts):
         raise ValueError("some of its pixel data are missing")
-    values, axes, kind = series.asarray(maxworkers=1), series.axes, int(page.photometric)
+    values = series.asarray(maxworkers=1)
+    axes = series.axes
+    kind = int(page.photometric)
     channel = next((axes.index(letter) for letter in "SC" if letter in axes), None)
     values = values[..., None] if channel is None else np.moveaxis(values, channel, -1)
     scale = float(2**page.bitspersample - 1) if values.dtype.kind == "u" else _full_scale(values)
     if kind == 3:  # A palette.
-        values, scale = page.colormap.T[values[..., 0]], 65535.0
+        values = page.colormap.T[values[..., 0]]
+        scale = 65535.0
         if not (page.colormap % 256).any():  # Eight-bit colours, shifted rather than scaled.
             scale = 255.0 * 256
     elif kind == 0 and values.dtype.kind in "ub":  # Zero is white.

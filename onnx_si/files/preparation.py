@@ -48,11 +48,9 @@ class Preparation:
     patches_apart: bool = False
 
     def __post_init__(self) -> None:
-        options, count, size = (
-            self.options,
-            self.channels,
-            self.resize.size if self.resize else None,
-        )
+        options = self.options
+        count = self.channels
+        size = self.resize.size if self.resize else None
         cut = options.tile or options.patches
         refuse(
             {
@@ -113,15 +111,14 @@ class Preparation:
     def unpackers(self, stored: Stored) -> Iterator[Unpacker]:
         """The ways to read `stored`, the likeliest first: colour to mix down, as it is, grey, and
         with its axes in another order."""
-        spec, options = self.spec, self.options
+        spec = self.spec
+        options = self.options
         axes = len(spec.spatial)
         if spec.flat:
             axes = 2 if stored.picture or stored.slices_last else 1
         spatial = (None,) * axes if self.any_size else spec.spatial
-        grey, colour = (
-            ImageSpec(spatial, None, True, False),
-            ImageSpec((3, *spatial), 0, True, False),
-        )
+        grey = ImageSpec(spatial, None, True, False)
+        colour = ImageSpec((3, *spatial), 0, True, False)
         specs = [grey if spec.flat else spec.of_any_size()] if self.any_size else [spec]
         if options.color == "gray" and self.channels == 1 and axes == len(spatial):
             specs.insert(0, colour)
@@ -131,7 +128,8 @@ class Preparation:
             and stored.values.ndim > axes
             and 1 < len(stored.values) <= MOST_CHANNELS
         )
-        specs += [grey] * (self.channels == 3 and axes > 1 and not planes)
+        if self.channels == 3 and axes > 1 and not planes:
+            specs.append(grey)
         if self.orientation and stored.geometry and self.channels == 1 and not spec.flat:
             specs += [ImageSpec(x, None, True, False) for x in itertools.permutations(spatial)]
         hint = options.layout
@@ -185,7 +183,8 @@ class Preparation:
 
     def layout(self, frame: Frame) -> Layout:
         """Of a prepared image. It is the array's own, if that has the same shape."""
-        own, (count, *lengths) = frame.layout, frame.grid
+        own = frame.layout
+        (count, *lengths) = frame.grid
         if own.grid == frame.grid and (
             count == 1
             or own.model_channel_axis == self.spec.channel_axis
@@ -201,7 +200,8 @@ class Preparation:
 
     def patches(self, frame: Frame, jumps: Sequence[int] = ()) -> list[patches.Cut]:
         """Each sample's index in a prepared image, and its frame. None spans a row's `jumps`."""
-        lengths, stride = frame.grid[1:], self.options.patches
+        lengths = frame.grid[1:]
+        stride = self.options.patches
         if not (stride or self.options.tile):
             return [((), frame)]
         sides = [own or whole for own, whole in zip(self.lengths(len(lengths)), lengths)]
@@ -245,17 +245,19 @@ def turn(given: Preparation, draft: Draft) -> Draft:
 
 
 def colour(given: Preparation, draft: Draft) -> Draft:
-    values, channels, asked = draft.values, draft.frame.channels, given.options.color
+    values = draft.values
+    channels = draft.frame.channels
+    asked = given.options.color
     if asked == "gray" and len(values) == 3:
         grey = np.tensordot(LUMA, values, 1)[None]
-        values, channels = (
-            (grey + 0.5).astype(np.uint8) if values.dtype == np.uint8 else grey,
-            ((0, 1, 2),),
-        )
+        values = (grey + 0.5).astype(np.uint8) if values.dtype == np.uint8 else grey
+        channels = ((0, 1, 2),)
     elif asked == "bgr" and len(values) == 3:
-        values, channels = values[::-1], channels[::-1]
+        values = values[::-1]
+        channels = channels[::-1]
     if len(values) == 1 and given.channels == 3:
-        values, channels = values.repeat(3, axis=0), channels * 3
+        values = values.repeat(3, axis=0)
+        channels = channels * 3
     return dataclasses.replace(
         draft, values=values, frame=dataclasses.replace(draft.frame, channels=channels)
     )
@@ -266,7 +268,8 @@ def resize(given: Preparation, draft: Draft) -> Draft:
     do."""
     if given.resize is None:
         return draft
-    own, size = draft.values.shape[1:], given.resize.size
+    own = draft.values.shape[1:]
+    size = given.resize.size
     wanted = given.lengths(len(own))
     lengths = (
         [int(size[0] * n / min(own)) for n in own]
@@ -277,7 +280,8 @@ def resize(given: Preparation, draft: Draft) -> Draft:
         raise InputError(
             f"--resize {given.options.resize} does not suit an image of {describe_shape(own)}"
         )
-    values, frame = given.resize(draft.values, lengths), draft.frame.resized(lengths)
+    values = given.resize(draft.values, lengths)
+    frame = draft.frame.resized(lengths)
     if given.options.tile or given.options.patches:
         return dataclasses.replace(draft, values=values, frame=frame)
     sides = [n or (size[0] if len(size) == 1 else whole) for n, whole in zip(wanted, lengths)]
@@ -296,7 +300,8 @@ def scale(given: Preparation, draft: Draft) -> Draft:
 
 
 def standardise(given: Preparation, draft: Draft) -> Draft:
-    mean, std = given.options.mean, given.options.std
+    mean = given.options.mean
+    std = given.options.std
     if not (mean or std):
         return draft
     level, spread = (along_channels(each, draft.values.shape) for each in (mean or [0], std or [1]))

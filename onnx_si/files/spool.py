@@ -15,7 +15,9 @@ class Spool:
     """Threads may share it."""
 
     def __init__(self, kind: type) -> None:
-        self.kind, self.shape, self.count = np.dtype(kind), tuple[int, ...](), 0
+        self.kind = np.dtype(kind)
+        self.shape = tuple[int, ...]()
+        self.count = 0
         self._lock = threading.Lock()
         self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115  (see `close`)
 

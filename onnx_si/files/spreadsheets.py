@@ -160,7 +160,8 @@ def _header(rows: list[Line], columns: Columns) -> tuple[list[str], list[Line], 
     """The header or nothing, the rows below it, and any notice."""
     named = next((i for i, (_, cells) in enumerate(rows[:TITLES]) if columns.heads(cells)), None)
     if named is not None:
-        header, below = rows[named][1], rows[named + 1 :]
+        header = rows[named][1]
+        below = rows[named + 1 :]
         below = [
             row
             for row in below
@@ -168,7 +169,8 @@ def _header(rows: list[Line], columns: Columns) -> tuple[list[str], list[Line], 
         ]
         return header, list(itertools.dropwhile(lambda row: not _is_data(row[1]), below)), ()
     start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
-    header, rows = rows[start - 1][1] if start else [], rows[start:]
+    header = rows[start - 1][1] if start else []
+    rows = rows[start:]
     if len(rows) > 1 and _is_numbering(rows):
         text = "a table's first row counts its columns, so it is read as a header"
         return rows[0][1], rows[1:], (Notice("numbered_header", text),)
@@ -245,7 +247,8 @@ def _is_data(cells: list[str]) -> bool:
 
 def _is_numbering(rows: list[Line]) -> bool:
     """Whether the first row counts the columns, or gives their times, and the next does not."""
-    first, second = rows[0][1], rows[1][1]
+    first = rows[0][1]
+    second = rows[1][1]
     names = first if first[0] else first[1:]
     if len(names) >= WIDE:
         return _in_even_steps(names) and not _in_even_steps(second[-len(names) :])

@@ -7,6 +7,8 @@ from pathlib import Path
 from onnx_si.base.errors import InputError, reported_as
 from onnx_si.files import formats, spreadsheets
 
+FORMS = "one row or one column of numbers, or a name and a number on each line"
+
 
 @dataclass(frozen=True)
 class Statistics:
@@ -27,9 +29,12 @@ def read_statistics(source: str | os.PathLike[str]) -> Statistics:
         with reported_as(InputError, f"{name} cannot be read"):
             if pairs := spreadsheets.named_numbers(Path(name)):
                 return Statistics([value for _, value in pairs], tuple(key for key, _ in pairs))
-    stored, *others = formats.read(name)
+    try:
+        stored, *others = formats.read(name)
+    except InputError as error:
+        raise InputError(f"{error}; expected {FORMS}") from error
     values = formats.real_array(stored.values, name)
     if others or values.squeeze().ndim > 1:
-        raise InputError(f"{name} must hold one row or one column of numbers")
+        raise InputError(f"{name} must hold {FORMS}")
     named = stored.columns is not None and len(stored.columns) == values.size > 1
     return Statistics(values.ravel().tolist(), stored.columns if named else None)

@@ -122,7 +122,8 @@ class Unpacker:
         return self.spec.fits(shape)
 
     def _channel(self, values: np.ndarray, axis: int | None) -> np.ndarray:
-        count, channel = 1 if axis is None else values.shape[axis], self.channel or 0
+        count = 1 if axis is None else values.shape[axis]
+        channel = self.channel or 0
         if channel >= count:
             raise InputError(
                 f"--channel {channel}: the image has {counted(count, 'channel')}, counted from 0"

@@ -156,7 +156,8 @@ def output_order(
     model without `has_channels` takes the image's channels as one more axis.
     """
     name = graph.output[0].name
-    axes, (channels, *spatial) = squeezed(shapes[name]), grid
+    axes = squeezed(shapes[name])
+    (channels, *spatial) = grid
     fitting = [end for end in (0, -1) if with_channels_at(grid, end) == axes]
     if len(axes) > 1 and len(spatial) > 1 and not fitting:
         raise ModelError(

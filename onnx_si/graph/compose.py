@@ -16,7 +16,8 @@ from onnx_si.graph import convert, sampling, walk
 
 MEAN_WORDS = {"mu", "mean", "means", "loc", "zmean", "zmu"}
 SPREAD = re.compile(r"var|std|sigma|scale|log", re.IGNORECASE)
-ENCODER, DECODER = "encoder/", "decoder/"
+ENCODER = "encoder/"
+DECODER = "decoder/"
 HALVES = ("first", "second")
 
 
@@ -111,18 +112,22 @@ def sole_input(graph: GraphProto) -> ValueInfoProto:
 def join(encoder: ModelProto, decoder: ModelProto, asked: str | None) -> tuple[ModelProto, Latent]:
     """One model, and what of the encoder's outputs feeds the decoder."""
     opset = max(walk.opset_of(encoder), walk.opset_of(decoder))
-    encoder, decoder = convert.to_opset(encoder, opset), convert.to_opset(decoder, opset)
+    encoder = convert.to_opset(encoder, opset)
+    decoder = convert.to_opset(decoder, opset)
     given = sole_input(decoder.graph)
     latent = _packed(encoder.graph, given, asked) or Latent(
         _mean_output(encoder.graph, given, asked)
     )
     walk.prune(encoder.graph, [latent.name])
     encoder = onnx.compose.add_prefix(encoder, ENCODER, rename_functions=False)
-    first, second = encoder.graph, decoder.graph
+    first = encoder.graph
+    second = decoder.graph
     for node in second.node:
         node.name = DECODER + node.name
     shape = walk.declared_shape(second.input[0])
-    source, target, links = first.output[0].name, second.input[0].name, []
+    source = first.output[0].name
+    target = second.input[0].name
+    links = []
     if latent.axis is not None:
         halves = [f"{ENCODER}{half} half" for half in HALVES]
         count: dict[str, Any] = {"num_outputs": 2} if opset >= 18 else {}
@@ -156,7 +161,9 @@ def _packed(graph: GraphProto, target: ValueInfoProto, asked: str | None) -> Lat
     """The output that holds twice what the decoder takes, if no other holds just that."""
     name, _, half = (asked or "").rpartition(":")
     name, half = (name, half) if half in HALVES else (asked or "", HALVES[0])
-    wanted, size, found = walk.declared_shape(target) or (), per_image(target), []
+    wanted = walk.declared_shape(target) or ()
+    size = per_image(target)
+    found = []
     for value in graph.output:
         if name not in ("", value.name):
             continue

@@ -48,7 +48,8 @@ def _changed(model: ModelProto, target: int) -> list[NodeProto]:
         known = onnx.defs.has(op_type, at)
         return onnx.defs.get_schema(op_type, at).since_version if known else None
 
-    opset, nodes = walk.opset_of(model), walk.all_nodes(model.graph.node)
+    opset = walk.opset_of(model)
+    nodes = walk.all_nodes(model.graph.node)
     standard = [node for node in nodes if node.domain in walk.STANDARD]
     return [n for n in standard if version(n.op_type, opset) != version(n.op_type, target)]
 
@@ -94,7 +95,8 @@ def replace_erfc(graph: GraphProto | FunctionProto) -> None:
         nodes.append(node)
         if node.op_type == "Erfc" and node.domain in walk.STANDARD:
             output, erf, one = (f"{node.output[0]}{suffix}" for suffix in ("", "/erf", "/one"))
-            node.op_type, node.output[0] = "Erf", erf
+            node.op_type = "Erf"
+            node.output[0] = erf
             value = numpy_helper.from_array(np.ones((), np.float32))
             nodes.append(helper.make_node("Constant", [], [one], f"{node.name}/one", value=value))
             nodes.append(helper.make_node("Sub", [one, erf], [output], f"{node.name}/complement"))

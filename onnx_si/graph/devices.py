@@ -25,10 +25,8 @@ NO_KERNELS = Notice(
 )
 
 # A container's share of time and its period, in versions 2 and 1 of Linux's control groups.
-CGROUP, QUOTAS = (
-    Path("/sys/fs/cgroup"),
-    (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]),
-)
+CGROUP = Path("/sys/fs/cgroup")
+QUOTAS = (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"])
 
 
 def cores() -> int:
@@ -85,7 +83,8 @@ class _BlasLimit:
     """BLAS has one limit for the whole process: the first to come sets it, the last lifts it."""
 
     def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.users = 0
         self.limiter: Any = None
 
     @contextlib.contextmanager
@@ -105,7 +104,8 @@ class _BlasLimit:
         """The threads that held it are gone."""
         if self.users:
             self.limiter.restore_original_limits()
-        self.lock, self.users = threading.Lock(), 0
+        self.lock = threading.Lock()
+        self.users = 0
 
 
 _BLAS_LIMIT = _BlasLimit()

@@ -24,16 +24,15 @@ class Direct(Graph):
     """Raises `ModelError` for any model that it cannot take as it stands."""
 
     def __init__(self, model: Model, grid: Shape, channel_axis: int | None, threads: int) -> None:
-        self._given, self.size, graph = (
-            (model, grid, channel_axis),
-            math.prod(grid),
-            model.proto.graph,
-        )
+        self._given = (model, grid, channel_axis)
+        self.size = math.prod(grid)
+        graph = model.proto.graph
         loops = any(node.op_type == "Loop" for node in walk.all_nodes(graph.node))
         odd = loops or len(graph.output) > 1 or padding.odd_pools(graph)
         if odd or model.converted or model.input.batch not in (None, 1):
             raise ModelError("it must be traced")
-        shape, proto = model.input.shape(grid, channel_axis, 1), walk.copied(model.proto)
+        shape = model.input.shape(grid, channel_axis, 1)
+        proto = walk.copied(model.proto)
         refusals.check_sizes(proto, shape)
         walk.fix_input(proto.graph, shape)
         session = runtime.Session(proto, threads=threads, weights=model.weights)

@@ -36,7 +36,9 @@ def reached(graph: GraphProto) -> set[str]:
 
 def dependence(graph: GraphProto, values: dict[str, Any]) -> tuple[set[str], set[str]]:
     """The names whose values depend on the image, and the products that would but for a zero."""
-    varying, unsteady, zero = {graph.input[0].name}, set[str](), set[str]()
+    varying = {graph.input[0].name}
+    unsteady = set[str]()
+    zero = set[str]()
     for node in graph.node:
         names = walk.reads(node)
         outputs = {name for name in node.output if name}
@@ -67,7 +69,8 @@ def dependence(graph: GraphProto, values: dict[str, Any]) -> tuple[set[str], set
 
 def live_nodes(graph: GraphProto, varying: set[str]) -> tuple[list[NodeProto], set[str]]:
     """The nodes that carry the image to the output, and the names that they need."""
-    needed, nodes = {graph.output[0].name}, []
+    needed = {graph.output[0].name}
+    nodes = []
     for node in reversed(graph.node):
         if needed.intersection(node.output) & varying:
             nodes.append(node)
@@ -108,6 +111,7 @@ def _lower(
         if position >= len(ops):
             raise NoRule(f"its output {position} is used")
         builder.append(walk.describe(node), ops[position], names, tensor(name))
-        ours, theirs = builder.shapes[tensor(name)].shape, values[name].shape
+        ours = builder.shapes[tensor(name)].shape
+        theirs = values[name].shape
         if ours != theirs:
             raise NoRule(f"onnxruntime gives it the shape {theirs}, and the standard {ours}")

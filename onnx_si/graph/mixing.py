@@ -39,7 +39,8 @@ def keeps_apart(graph: GraphProto, values: dict[str, Any], batch: int) -> bool:
 
 
 def _by_rows(node: NodeProto, shapes: dict[str, tuple[int, ...]], values: dict[str, Any]) -> bool:
-    kind, given = node.op_type, walk.attributes(node)
+    kind = node.op_type
+    given = walk.attributes(node)
     places = [
         i for i, name in enumerate(node.input) if name in shapes and (kind, i) != ("CastLike", 1)
     ]
@@ -51,7 +52,8 @@ def _by_rows(node: NodeProto, shapes: dict[str, tuple[int, ...]], values: dict[s
     outputs = [shapes[name] for name in node.output if name in shapes]
     if len({shape[0] for shape in (*inputs, *outputs)}) > 1:
         return False
-    rank, same_rank = len(inputs[0]), all(len(shape) == len(outputs[0]) for shape in inputs)
+    rank = len(inputs[0])
+    same_rank = all(len(shape) == len(outputs[0]) for shape in inputs)
 
     def constant(position: int, attribute: str, default: Any) -> np.ndarray:
         name = node.input[position] if position < len(node.input) else ""

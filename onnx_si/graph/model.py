@@ -20,7 +20,8 @@ from onnx_si.graph.load import ModelSource, flattened, load, name_of
 from onnx_si.graph.original import Files
 from onnx_si.graph.weights import Weights
 
-ANOMALY_MAP, RECONSTRUCTION = "anomaly_map", re.compile("recon", re.IGNORECASE)
+ANOMALY_MAP = "anomaly_map"
+RECONSTRUCTION = re.compile("recon", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,10 @@ def read_model(
     contents = tuple(proto.SerializeToString() for proto, _, _ in loaded)
     names = [name_of(source), *([] if decoder is None else [f"the decoder {name_of(decoder)}"])]
     converted = bool(constants) or decoder is not None or not _is_plain(loaded[0][0])
-    parts, ops, inputs, bound = [], Counter[str](), [], set[str]()
+    parts = []
+    ops = Counter[str]()
+    inputs = []
+    bound = set[str]()
     for name, (proto, _, _) in zip(names, loaded):
         with about(name):
             proto = flattened(proto)
@@ -113,7 +117,8 @@ def read_model(
     with about(label := " with ".join(names)):
         if unknown := sorted(constants.keys() - bound):
             raise OptionError(f"--input {unknown[0]}: the model's inputs are {inputs}")
-        (opset, proto), mean = parts[0], None
+        (opset, proto) = parts[0]
+        mean = None
         if decoder is not None:
             proto, mean = compose.join(proto, parts[1][1], latent)
         graph = proto.graph

@@ -139,7 +139,8 @@ class Network:
             theirs = self._shared(self._original.function, self._original.function, images)
         # A variance that overflows makes the files' own `0 * variance` NaN, where ours is gone.
         if not (comparable := np.isfinite(theirs)).all():
-            theirs, ours = np.where(comparable, theirs, 0.0), np.where(comparable, ours, 0.0)
+            theirs = np.where(comparable, theirs, 0.0)
+            ours = np.where(comparable, ours, 0.0)
         with np.errstate(invalid="ignore"):
             if not (
                 largest(ours - theirs) <= self.graph.shaped.tolerance * largest(images, theirs)
@@ -169,7 +170,8 @@ class Network:
     @cached_property
     def surveyor(self) -> Program | None:
         """Rules for plain passes, if they should beat onnxruntime. Timing them would not repeat."""
-        program, usual = self.rules.program, self.form is Form.OPTIMISED and not self.on_gpu
+        program = self.rules.program
+        usual = self.form is Form.OPTIMISED and not self.on_gpu
         if program is None or not usual or isinstance(self.graph, Tiled):
             return None
         device = self.device.surveyor(program.filters, self.size)
@@ -186,7 +188,8 @@ class Network:
     @property
     def reserved(self) -> int:
         """What onnxruntime's passes take of the budget. It may have other memory than the rules."""
-        shared, threads = self.device.name == "cpu" or self.on_gpu, self.threads
+        shared = self.device.name == "cpu" or self.on_gpu
+        threads = self.threads
         return (threads.passes + threads.spare) * PASS_BYTES * self.graph.largest * shared
 
     def reconstruct(self, images: np.ndarray) -> np.ndarray:

@@ -143,7 +143,9 @@ class Node:
     """One node: in onnxruntime, in float32 if it has no other kernel, or else by the standard."""
 
     def __init__(self, node: NodeProto, model: ModelProto) -> None:
-        self.node, self.model, self.names = node, model, list(dict.fromkeys(walk.reads(node)))
+        self.node = node
+        self.model = model
+        self.names = list(dict.fromkeys(walk.reads(node)))
         self.outputs = [name for name in node.output if name]
         self.way: Callable[[Feed], list[Any]] | None = None
 
@@ -169,7 +171,8 @@ class Node:
         ]
         outputs = [onnx.ValueInfoProto(name=name) for name in self.outputs]
         graph = helper.make_graph([self.node], "one node", inputs, outputs)
-        imports, functions = self.model.opset_import, self.model.functions
+        imports = self.model.opset_import
+        functions = self.model.functions
         return helper.make_model(
             graph, opset_imports=imports, functions=functions, ir_version=convert.SURE_IR
         )
@@ -188,7 +191,8 @@ class Node:
         def narrowed(given: Feed) -> Feed:
             return given | {name: given[name].astype(np.float32) for name in kinds}
 
-        run, kind = self._in_runtime(narrowed(feed)), next(iter(kinds.values()))
+        run = self._in_runtime(narrowed(feed))
+        kind = next(iter(kinds.values()))
         return lambda given: [
             v.astype(kind) if v.dtype == np.float32 else v for v in run(narrowed(given))
         ]

@@ -30,7 +30,9 @@ def standard_windows(
     """By each such pool's output, its windows as the standard has them. No pad is negative."""
     windows: dict[str, list[Axis]] = {}
     for node in odd_pools(model.graph):
-        before, source, given = walk.copied(model), node.input[0], walk.attributes(node)
+        before = walk.copied(model)
+        source = node.input[0]
+        given = walk.attributes(node)
         spell_out(before.graph, windows)
         before.graph.output.append(ValueInfoProto(name=source))
         walk.prune(before.graph, [source])
@@ -63,7 +65,8 @@ def _gathers(pool: NodeProto, axes: list[Axis]) -> list[NodeProto]:
     def constant(values: np.ndarray) -> str:
         return add("Constant", value=numpy_helper.from_array(values))
 
-    name, counts_pads = pool.input[0], walk.attributes(pool).get("count_include_pad", 0)
+    name = pool.input[0]
+    counts_pads = walk.attributes(pool).get("count_include_pad", 0)
     for place, axis in enumerate(axes, 2):
         inside = ((at := axis.positions()) >= 0) & (at < axis.length)
         if not inside.any(axis=0).all():

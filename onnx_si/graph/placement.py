@@ -52,7 +52,9 @@ class Placed(Wrapped):
     0."""
 
     def __init__(self, inner: Graph, grid: Shape, spans: list[Span]) -> None:
-        self.inner, self.size, self.grid = inner, inner.size, (inner.grid[0], *grid[1:])
+        self.inner = inner
+        self.size = inner.size
+        self.grid = (inner.grid[0], *grid[1:])
         shares = [(np.arange(n) + 0.5 - a) / (b - a) for n, (a, b) in zip(grid[1:], spans)]
         nearest = [(s * m).astype(int).clip(0, m - 1) for s, m in zip(shares, inner.grid[1:])]
         positions = np.arange(math.prod(inner.grid)).reshape(inner.grid)
@@ -68,17 +70,21 @@ class Placed(Wrapped):
             f"the model crops its images: its map covers {slices(self.box)}, and nothing outside "
             "is examined"
         )
-        return [*self.inner.warnings, *[Notice("cropped_map", text)] * (not self.covered.all())]
+        if self.covered.all():
+            return self.inner.warnings
+        return [*self.inner.warnings, Notice("cropped_map", text)]
 
     def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
-        inner, covered = self.inner.run(form, gpu, threads), self.covered.ravel()
+        inner = self.inner.run(form, gpu, threads)
+        covered = self.covered.ravel()
         return Run(
             lambda images: inner.function(images).take(self.index, axis=1) * covered, inner.on_gpu
         )
 
     def lowered(self, device: Device) -> Program:
         inner = self.inner.lowered(device)
-        index, covered = device.upload(self.index, np.int64), device.upload(self.covered.ravel())
+        index = device.upload(self.index, np.int64)
+        covered = device.upload(self.covered.ravel())
 
         def forward(maps: Array) -> Array:
             return device.patches(maps, index) * covered
@@ -93,7 +99,8 @@ class Placed(Wrapped):
 
 def _preparation(graph: GraphProto) -> list[str]:
     """The tensors on the one path that the image takes before it branches or meets a layer."""
-    chain, moved = [graph.input[0].name], False
+    chain = [graph.input[0].name]
+    moved = False
     while True:
         readers = [
             n for n in graph.node if chain[-1] in n.input and n.op_type not in ("Shape", "Size")
@@ -106,7 +113,8 @@ def _preparation(graph: GraphProto) -> list[str]:
 
 def _ends_in_padding(graph: GraphProto) -> bool:
     """Whether the graph itself puts a cropped map back in its place."""
-    makers, name = {o: node for node in graph.node for o in node.output}, graph.output[0].name
+    makers = {o: node for node in graph.node for o in node.output}
+    name = graph.output[0].name
     while (node := makers.get(name)) and node.op_type in axes.IN_PLACE and node.op_type != "Pad":
         name = node.input[0]
     return node is not None and node.op_type == "Pad"
@@ -122,7 +130,8 @@ def _spans(model: Model, grid: Shape, channel_axis: int | None) -> list[Span] | 
     walk.prune(proto.graph, chain)
     session = runtime.Session(proto, optimise=False, weights=model.weights)
     shape = model.input.shape(grid, channel_axis, model.input.batch or 1)
-    feed, coordinates = axes.in_model_order(grid, channel_axis), np.indices(grid, sparse=True)[1:]
+    feed = axes.in_model_order(grid, channel_axis)
+    coordinates = np.indices(grid, sparse=True)[1:]
     images = [
         np.zeros(1),
         np.ones(1),
@@ -152,7 +161,8 @@ def _span(coordinates: np.ndarray, length: int) -> Span | None:
     step, start = np.polyfit(inner, lines[0, inner], 1)
     if np.abs(lines[:, inner] - start - step * inner).max() > max(abs(step), 1.0):
         return None
-    low, high = start - step / 2, start + step * (count - 0.5)
+    low = start - step / 2
+    high = start + step * (count - 0.5)
     near = max(AT_THE_EDGE, abs(step) / 2 + 0.05)
     return 0.0 if abs(low) < near else float(low), float(length) if abs(
         high - length

@@ -55,7 +55,8 @@ class Program:
 
     def count_bends(self, images: Array) -> int:
         """How many values bend between two images, if each runs straight from one to the other."""
-        z, counts = self.device.upload([0.0, 1.0]), []
+        z = self.device.upload([0.0, 1.0])
+        counts = []
         self.forward(
             lambda op, v: counts.append(len(op.bends(z, *v)) if op.bends else 0), image=images
         )

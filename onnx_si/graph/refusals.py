@@ -52,7 +52,8 @@ def _problem(node: NodeProto, value_of: Lookup) -> str | None:
         if (flagged or any(node.output[1:])) and value_of(node.input[3]) is not None:
             return f"is in training mode; {EVALUATE}"
     if node.op_type == "Dropout" and len(node.input) > 2:
-        ratio, training = value_of(node.input[1]), value_of(node.input[2])
+        ratio = value_of(node.input[1])
+        training = value_of(node.input[2])
         if training is not None and training.any() and (ratio is None or ratio.any()):
             return f"is in training mode; {EVALUATE}"
     for name in given.keys() & POSITIVE:

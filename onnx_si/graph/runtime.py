@@ -36,7 +36,8 @@ CONFIGURATION = {
     "session.disable_quant_qdq": "1",
 }
 
-CPU, CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
+CPU = "CPUExecutionProvider"
+CUDA = "CUDAExecutionProvider"
 
 
 def largest(*batches: np.ndarray) -> np.ndarray:
@@ -75,7 +76,8 @@ class Session:
         weights: Weights | None = None,
     ) -> None:
         options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = threads, 4
+        options.intra_op_num_threads = threads
+        options.log_severity_level = 4
         options.enable_mem_pattern = False  # It would hold a second copy of a pass's memory.
         for key, value in CONFIGURATION.items():
             options.add_session_config_entry(key, value)
@@ -98,7 +100,8 @@ class Session:
                 options.add_initializer(name, value)
             if not optimise:
                 options.add_session_config_entry("session.disable_prepacking", "1")
-        content, cause = model.SerializeToString(), "its CUDA or cuDNN libraries are missing"
+        content = model.SerializeToString()
+        cause = "its CUDA or cuDNN libraries are missing"
         while True:
             try:
                 self.session = onnxruntime.InferenceSession(
@@ -154,7 +157,8 @@ def trace(
     names = [name for node in model.graph.node for name in node.output if name]
     if not names:
         return {model.graph.input[0].name: batch}
-    session, kinds = _with_outputs(model, names, [], weights), {}
+    session = _with_outputs(model, names, [], weights)
+    kinds = {}
     if wanted is not None:
         for output in session.session.get_outputs():
             if output.name not in wanted and (
@@ -198,7 +202,8 @@ class Runner:
     def __call__(self, images: np.ndarray) -> np.ndarray:
         """Flat float32 outputs for flat images."""
         with np.errstate(over="ignore"):
-            images, step = images.astype(np.float32), 1 if self.alone else self.batch
+            images = images.astype(np.float32)
+            step = 1 if self.alone else self.batch
         parts = [self._batch(images[start : start + step]) for start in range(0, len(images), step)]
         if len(parts) == 1:
             return parts[0]

@@ -97,7 +97,8 @@ class Shaped(Graph):
     """
 
     def __init__(self, model: Model, grid: Shape, channel_axis: int | None) -> None:
-        self.model, self.size = model, math.prod(grid)
+        self.model = model
+        self.size = math.prod(grid)
         self.own = own = tracing.own_graph(model, grid, channel_axis)
         self.apart = own.batch == 1 or mixing.keeps_apart(own.proto.graph, own.values, own.batch)
         if own.batch > 1:
@@ -134,7 +135,8 @@ class Shaped(Graph):
         return max(TOLERANCE, self.original.rounding)
 
     def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
-        own, traced = self.own, self.traced
+        own = self.own
+        traced = self.traced
         if form is Form.AS_GIVEN:
             runner = runtime.Runner(
                 self.original, own.shape, own.batch, own.outputs, not self.apart
@@ -157,8 +159,10 @@ class Shaped(Graph):
         return lowering.live_nodes(self.traced.proto.graph, self.varying)[0]
 
     def lowered(self, device: Device) -> Program:
-        traced, builder = self.traced, Builder(device, image=(self.size,))
-        graph, values = traced.proto.graph, traced.values | self.model.precise
+        traced = self.traced
+        builder = Builder(device, image=(self.size,))
+        graph = traced.proto.graph
+        values = traced.values | self.model.precise
         builder.gather(
             "image", np.resize(self.order.feed, traced.shape), lowering.tensor(graph.input[0].name)
         )

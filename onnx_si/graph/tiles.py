@@ -20,16 +20,21 @@ class Tiled(Wrapped):
     """Tiles overlap by half. The output is their mean, weighted toward each tile's middle."""
 
     def __init__(self, inner: Graph, grid: Shape) -> None:
-        self.inner, self.size, self.taken = inner, math.prod(grid), grid
-        self.grid, sides = (inner.grid[0], *grid[1:]), inner.grid[1:]
+        self.inner = inner
+        self.size = math.prod(grid)
+        self.taken = grid
+        self.grid = (inner.grid[0], *grid[1:])
+        sides = inner.grid[1:]
         along = [weighted_places(length, side) for length, side in zip(grid[1:], sides)]
         self.tiles = [tuple(zip(*tile)) for tile in itertools.product(*along)]
 
     def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
-        inner, step = self.inner.run(form, gpu, threads), max(AT_ONCE // self.inner.size, 1)
+        inner = self.inner.run(form, gpu, threads)
+        step = max(AT_ONCE // self.inner.size, 1)
 
         def blended(images: np.ndarray) -> np.ndarray:
-            whole, sums = images.reshape(-1, *self.taken), np.zeros((len(images), *self.grid))
+            whole = images.reshape(-1, *self.taken)
+            sums = np.zeros((len(images), *self.grid))
             tasks = itertools.product(zip(whole, sums), self.tiles)
             while some := list(itertools.islice(tasks, step)):
                 tiles = np.array([image[:, *at] for (image, _), (at, _) in some], np.float32)
@@ -42,11 +47,9 @@ class Tiled(Wrapped):
 
     def lowered(self, device: Device) -> Program:
         """Each tile has its own steps and so its own cuts, but all share the rules' weights."""
-        inner, steps, shapes = (
-            self.inner.lowered(device).fused(),
-            [],
-            {"image": Varying((self.size,))},
-        )
+        inner = self.inner.lowered(device).fused()
+        steps = []
+        shapes = {"image": Varying((self.size,))}
 
         def cut(at: tuple[slice, ...], images: Array) -> Array:
             return images.reshape(-1, *self.taken)[:, :, *at].reshape(len(images), -1)
@@ -75,7 +78,8 @@ class Tiled(Wrapped):
 def weighted_places(length: int, side: int) -> list[tuple[slice, np.ndarray]]:
     """Along one axis, each tile's place and its share of each pixel."""
     places = [slice(start, start + side) for start in starts_along(length, side, max(side // 2, 1))]
-    weights, total = np.sin(np.pi * np.arange(1, side + 1) / (side + 1)) ** 2, np.zeros(length)
+    weights = np.sin(np.pi * np.arange(1, side + 1) / (side + 1)) ** 2
+    total = np.zeros(length)
     for place in places:
         total[place] += weights
     return [(place, weights / total[place]) for place in places]

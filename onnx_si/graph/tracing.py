@@ -85,12 +85,11 @@ def _probe(shape: Shape, batch: int) -> np.ndarray:
 
 def _traced(proto: ModelProto, shape: Shape, batch: int, apart: weights.Weights) -> Traced:
     refusals.check_sizes(proto, shape)
-    graph, probe = proto.graph, _probe(shape, batch)
+    graph = proto.graph
+    probe = _probe(shape, batch)
     stored = weights.stored(proto, apart)
-    made, reached = (
-        {name for node in graph.node for name in node.output if name},
-        lowering.reached(graph),
-    )
+    made = {name for node in graph.node for name in node.output if name}
+    reached = lowering.reached(graph)
     values = stored | runtime.trace(proto, probe, made - reached, apart)
     varying, zero = lowering.dependence(graph, values)
     # The image reaches some tensors without changing them. Their values are needed too.
@@ -101,7 +100,8 @@ def _traced(proto: ModelProto, shape: Shape, batch: int, apart: weights.Weights)
 
 def _first_that_runs(model: Model, grid: Shape, channel_axis: int | None) -> tuple[Traced, str]:
     """The graph at the first batch size that works, and the name of its reconstruction."""
-    declared, errors = model.input.batch, []
+    declared = model.input.batch
+    errors = []
     for batch in [declared] if declared else [1, *batching.reshape_batches(model.proto.graph)]:
         shape = model.input.shape(grid, channel_axis, batch)
         for mended in [False, True][: 1 + bool(padding.odd_pools(model.proto.graph))]:
@@ -147,13 +147,15 @@ def _reconstruction(traced: Traced, grid: Shape, planar: bool, picks: bool) -> s
     Where a head `picks` channels, it may have any number of those.
     """
     outputs = {value.name: traced.values[value.name] for value in traced.proto.graph.output}
-    size, channels = math.prod(traced.shape), grid[0]
+    size = math.prod(traced.shape)
+    channels = grid[0]
 
     def of_size(*sizes: int) -> list[str]:
         found = [name for name, value in outputs.items() if getattr(value, "size", 0) in sizes]
         return [name for name in found if outputs[name].dtype == np.float32] or found
 
-    names, maps = of_size(size, size // channels if planar else size), of_size(size // channels)
+    names = of_size(size, size // channels if planar else size)
+    maps = of_size(size // channels)
     counts = {name: _planes(value, traced.batch, grid) for name, value in outputs.items()}
     if picks and (layered := [name for name, count in counts.items() if count]):
         # Those of a table's few columns could also be its latent mean and variance.
@@ -162,7 +164,8 @@ def _reconstruction(traced: Traced, grid: Shape, planar: bool, picks: bool) -> s
         # A graph that resizes or crops gives a map with the image's axes, at other lengths.
         planes = [squeezed(getattr(v, "shape", ())[traced.batch > 1 :]) for v in outputs.values()]
         sized = [name for name, plane in zip(outputs, planes) if len(plane) == len(grid) - 1 > 1]
-        names, maps = sized * planar, maps or sized * (channels > 1)
+        names = sized * planar
+        maps = maps or sized * (channels > 1)
     if not names and maps:
         raise ModelError(
             f"its output {maps[0]!r} is a map with one channel; if that reconstructs one of the "
@@ -216,7 +219,8 @@ def for_one_image(own: Traced) -> Traced:
     images = batching.probes(3, math.prod(own.shape[1:]))
     try:
         single = _traced(proto, (1, *own.shape[1:]), 1, own.apart)
-        ours, theirs = single.runner()(images), own.runner(alone=True)(images)
+        ours = single.runner()(images)
+        theirs = own.runner(alone=True)(images)
     except ModelError:
         return own
     return single if ours.shape == theirs.shape and batching.agree(theirs, ours) else own

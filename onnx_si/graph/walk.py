@@ -112,7 +112,8 @@ def fix_input(graph: GraphProto, shape: tuple[int, ...]) -> None:
 
 def ancestors(graph: GraphProto, names: Iterable[str]) -> list[NodeProto]:
     """The nodes that `names` are computed from, in order."""
-    needed, kept = set(names), []
+    needed = set(names)
+    kept = []
     for node in reversed(graph.node):
         if needed.intersection(node.output):
             needed.update(reads(node))

@@ -10,7 +10,8 @@ from onnx_si.graph import walk
 Weights = dict[str, np.ndarray]
 
 # A model is large from so many weights on. Its tensors of so many are then kept apart.
-LARGE, APART = 2**22, 2**12
+LARGE = 2**22
+APART = 2**12
 
 
 def large_tensors(model: ModelProto) -> list[TensorProto]:

@@ -105,7 +105,8 @@ def _sigma(given: Assumptions, layout: Layout) -> Noise:
 
 
 def _covariance(given: Assumptions, layout: Layout) -> Noise:
-    covariance, size = given.arrays["covariance"], math.prod(layout.grid)
+    covariance = given.arrays["covariance"]
+    size = math.prod(layout.grid)
     if np.squeeze(covariance.values).shape == (size, size):
         if given.options.ar1:
             raise OptionError("a full --covariance gives the correlations; leave out --ar1")

@@ -23,22 +23,27 @@ FAR_NOISE = 2.0
 
 # A correlation is named if it surely passes the assumed one, by this much in the image or by the
 # second figure in the residual. That already raises a peak test's level by a third.
-FAR_CORRELATION, SLIGHT_CORRELATION = 0.3, 0.04
+FAR_CORRELATION = 0.3
+SLIGHT_CORRELATION = 0.04
 
 # Channels differ if their levels are this many standard deviations of a pixel apart.
 FAR_CHANNELS = 0.5
 
 # Two images are on different scales if their sizes differ by this factor, or if their typical
 # pixels differ by this many standard deviations.
-FAR_SIZE, FAR_PIXELS = 8.0, 15.0
+FAR_SIZE = 8.0
+FAR_PIXELS = 15.0
 
 
 class Diagnostics:
     """Holds images of one layout against the assumptions. `mean` is that of normal images."""
 
     def __init__(self, assumptions: Assumptions, noise: Noise, mean: np.ndarray) -> None:
-        self.options, self.profile = assumptions.options, assumptions.profile
-        self.noise, self.mean, self.independent = noise, mean, isinstance(noise, Independent)
+        self.options = assumptions.options
+        self.profile = assumptions.profile
+        self.noise = noise
+        self.mean = mean
+        self.independent = isinstance(noise, Independent)
 
     def of_scale(self, image: Image, sha256: str) -> Iterator[Notice]:
         """Those that bear on any p-value."""
@@ -57,7 +62,8 @@ class Diagnostics:
                     "grossly abnormal, check --scale, --offset and --channel",
                 )
         if image.reference is not None:
-            own, other = root_mean_square(image.values), root_mean_square(image.reference.values)
+            own = root_mean_square(image.values)
+            other = root_mean_square(image.reference.values)
             if other and not own / FAR_SIZE <= other <= own * FAR_SIZE:
                 yield Notice(
                     "reference_scale",

@@ -91,7 +91,10 @@ class Hypotheses:
     def __init__(
         self, contrast: Contrast, layout: Layout, noise: Noise, null: float | np.ndarray
     ) -> None:
-        self.contrast, self.layout, self.noise, self.null = contrast, layout, noise, null
+        self.contrast = contrast
+        self.layout = layout
+        self.noise = noise
+        self.null = null
         if isinstance(contrast.detail, Filter):
             self.blur = contrast.detail.program(layout.grid)
 
@@ -113,7 +116,8 @@ class Hypotheses:
                 "the noise model gives this region's contrast no variance, so it cannot be tested; "
                 "use --mask to leave out the pixels of zero variance"
             )
-        on_image, on_seen = float(np.vdot(eta, seen.image)), float(np.vdot(eta, seen.seen))
+        on_image = float(np.vdot(eta, seen.image))
+        on_seen = float(np.vdot(eta, seen.seen))
         if seen.reference is not None and seen.seen_reference is not None:
             on_image -= float(np.vdot(eta, seen.reference))
             on_seen -= float(np.vdot(eta, seen.seen_reference))

@@ -25,7 +25,8 @@ TAKEN = [(0, 1), (-1, 1), (0, 255)]
 
 # Another preparation is clearly better if it leaves this share of the error on average, less on
 # every image, and no more than USEFUL times the images' own spread.
-CLEARLY, USEFUL = 0.7, 1.2
+CLEARLY = 0.7
+USEFUL = 1.2
 
 # So many of the first image's best candidates are tried on the others.
 FINALISTS = 3
@@ -85,29 +86,34 @@ class Candidate:
 
 def astray(image: np.ndarray, output: np.ndarray) -> bool:
     """Whether the reconstruction is far off, or stuck far below the image's level."""
-    size, level = root_mean_square(image), float(image.mean())
+    size = root_mean_square(image)
+    level = float(image.mean())
     spread = math.sqrt(max(size**2 - level**2, 0.0))
-    miss, most = image - output, max(size / 2, 4 * spread)
+    miss = image - output
+    most = max(size / 2, 4 * spread)
     far = root_mean_square(miss) > most and np.median(np.abs(miss)) > most / 4
     stuck = root_mean_square(output) < size / 30 and abs(level) > spread / 2
     return spread > 1e-6 * size and bool(far or stuck)
 
 
 def _candidates(stored: Sequence[np.ndarray], kind: str) -> list[Candidate]:
-    low, high = min(x.min() for x in stored), max(x.max() for x in stored)
+    low = min(x.min() for x in stored)
+    high = max(x.max() for x in stored)
     slack = 0.1 if kind.startswith("float") else 0.001
     ranges = [
         (a, b) for a, b in STORED if a - slack * (b - a) <= low and high <= b + slack * (b - a)
     ]
     if kind == "uint8" or (ranges and ranges[0][1] == 1):
         ranges = [(0, 255)] if kind == "uint8" else ranges[:1]
-    colour, found = len(stored[0]) == 3 and stored[0].ndim > 2, [Candidate(1.0, 0.0)]
+    colour = len(stored[0]) == 3 and stored[0].ndim > 2
+    found = [Candidate(1.0, 0.0)]
     for (a, b), (c, d) in itertools.product(ranges, TAKEN):
         found.append(Candidate(scale := (d - c) / (b - a), c - a * scale))
-        found += [Candidate(scale, -a * scale, *IMAGENET)] * (colour and (c, d) == (0, 1))
-    return list(
-        dict.fromkeys(found + [dataclasses.replace(each, bgr=True) for each in found] * colour)
-    )
+        if colour and (c, d) == (0, 1):
+            found.append(Candidate(scale, -a * scale, *IMAGENET))
+    if colour:
+        found += [dataclasses.replace(each, bgr=True) for each in found]
+    return list(dict.fromkeys(found))
 
 
 def relative_error(image: np.ndarray, output: np.ndarray) -> float:

@@ -39,7 +39,10 @@ def tested(
     options: Options,
 ) -> RegionResult:
     """`region`, with its test. It is one of `exp(log_choices)` that could have been selected."""
-    t, sd, z, null = hypothesis.statistic, hypothesis.sd, hypothesis.observed, hypothesis.line.null
+    t = hypothesis.statistic
+    sd = hypothesis.sd
+    z = hypothesis.observed
+    null = hypothesis.line.null
     margin = ON_THE_END * (sd + abs(z))
     if not any(low + margin < z < high - margin for low, high in truncation):
         raise InputError(
@@ -56,7 +59,8 @@ def tested(
     truncation, (low, high) = _with_interval(hypothesis, truncation, search, options)
     selective = log_pvalue(truncation)
     naive = inference.log_naive_pvalue(t, sd, null, options.alternative)
-    significant, work = math.exp(selective) <= options.alpha, search.work
+    significant = math.exp(selective) <= options.alpha
+    work = search.work
     return dataclasses.replace(
         region,
         status="tested",
@@ -86,13 +90,16 @@ def _with_interval(
     hypothesis: Hypothesis, truncation: IntervalSet, search: Search, options: Options
 ) -> tuple[IntervalSet, Interval]:
     """The confidence interval, with the search widened as far as that can move its ends."""
-    t, sd, line = hypothesis.statistic, hypothesis.sd, hypothesis.line
+    t = hypothesis.statistic
+    sd = hypothesis.sd
+    line = hypothesis.line
 
     def interval(given: IntervalSet) -> Interval:
         law = inference.conditional_law(t, sd, given, options.randomize)
         return inference.confidence_interval(law, 1 - options.alpha, options.alternative)
 
-    ends, wider = interval(truncation), truncation
+    ends = interval(truncation)
+    wider = truncation
     while True:
         reached = [z for e in ends if math.isfinite(e) for z in line.heavy(hypothesis.observed, e)]
         if not reached or not (more := search.widened((min(reached), max(reached)))):
@@ -101,4 +108,5 @@ def _with_interval(
         moved = interval(wider)
         if all(math.isclose(a - t, b - t, rel_tol=UNMOVED) for a, b in zip(ends, moved)):
             return truncation, ends
-        truncation, ends = wider, moved
+        truncation = wider
+        ends = moved

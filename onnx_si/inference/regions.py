@@ -19,7 +19,8 @@ from onnx_si.selection.choice import Choice
 
 # The user's own files are run at up to this many ends of the truncation set, and this many standard
 # errors inside each, since an end may be a jump.
-MOST_ENDS, INSIDE = 16, 1e-3
+MOST_ENDS = 16
+INSIDE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -74,14 +75,15 @@ class RegionTest:
                 found, hypothesis, truncation, search, choice.log_choices, self.options
             )
         _check_ends(self.plan.network, found, hypothesis, search.propagated.at_ends)
-        return found, [UNWIDENED] * search.cut_short
+        return found, [UNWIDENED] if search.cut_short else []
 
 
 def _check_ends(
     network: Network, found: RegionResult, hypothesis: Hypothesis, known: dict[float, np.ndarray]
 ) -> None:
     """Hold the set's ends against the user's files. The pieces' own values may save our passes."""
-    parts, line = np.array(found.intervals), hypothesis.line
+    parts = np.array(found.intervals)
+    line = hypothesis.line
     if all(end in known for end in parts.flat):
         with contextlib.suppress(RewriteError):
             outputs = np.array([known[end] for end in parts.flat])

@@ -108,7 +108,8 @@ class Profile:
     @property
     def scaling(self) -> Scaling | None:
         """How its images were scaled, if they all were alike."""
-        scale, kind = self.header.get("applied_scale"), self.header.get("stored_type")
+        scale = self.header.get("applied_scale")
+        kind = self.header.get("stored_type")
         offset = Options.of({"offset": self.header.get("offset")}).offset
         return None if scale is None else Scaling(scale, offset or 0.0, str(kind))
 
@@ -152,7 +153,8 @@ class Profile:
 
     def notices(self, settings: Settings, constants: Mapping[str, np.ndarray]) -> Iterator[Notice]:
         """About a test with these `settings`, and these `constants` for further inputs."""
-        options, header = settings.options, self.header
+        options = settings.options
+        header = self.header
         fitted = Options.of({name: header.get(name) for name in REMEMBERED})
         differ = [
             n for n in ("model", "decoder") if settings.sha256(n) != header.get(f"{n}_sha256")
@@ -228,7 +230,8 @@ class Profile:
         if self.scan is None or not ranked:
             return
         labels = None if groups is None else numbered([groups[i] for i in ranked])
-        values, among = list(ranked.values()), len(self.scan.ranking("both").sizes)
+        values = list(ranked.values())
+        among = len(self.scan.ranking("both").sizes)
         if side := shift(values, labels, among):
             median = f"their median p-value is {np.median(values):.2g}, where normal ones give 0.5"
             yield Notice(f"batch_{side}", SHIFTS[side].format(median))

@@ -73,8 +73,10 @@ def noise_arrays(noise: LowRank) -> Arrays:
 
 
 def noise_of(header: Header, arrays: Arrays) -> LowRank:
-    diagonal, grid = np.asarray(arrays["diagonal"], np.float64), _grid(header)
-    steps, correlation = arrays.get("steps"), None
+    diagonal = np.asarray(arrays["diagonal"], np.float64)
+    grid = _grid(header)
+    steps = arrays.get("steps")
+    correlation = None
     factors = np.asarray(arrays["factors"], np.float32 if steps is None else np.int8)
     _require_shapes(steps is None or steps.shape == grid)
     _require_shapes(arrays["mean"].shape == diagonal.shape == factors.shape[1:] == grid)
@@ -90,13 +92,15 @@ def noise_of(header: Header, arrays: Arrays) -> LowRank:
 def scan_of(header: Header, arrays: Arrays) -> Scanner | None:
     if version_of(header) == 1:
         return None
-    grid, is_map = _grid(header), header.get("score") == "output"
+    grid = _grid(header)
+    is_map = header.get("score") == "output"
     _require_shapes(("mask" in arrays) == (header["masks"] == "one"), len(arrays["features"]) > 0)
     _require_shapes(arrays.get("mask", arrays["mean"]).shape == grid)
     if version_of(header) == 2:
         return _version_2(header, arrays, grid, is_map)
     scan = Scan.stored(arrays, header["layers"], is_map, header["masks"] == "own")
-    width, centres = 2 * len(scan.layers), scan.baseline.centres.values()
+    width = 2 * len(scan.layers)
+    centres = scan.baseline.centres.values()
     _require_shapes(
         scan.features.shape == (len(scan.groups), width),
         arrays["standardisation"].shape == (3, width) and (arrays["standardisation"][1] > 0).all(),
@@ -124,9 +128,11 @@ def inputs_of(arrays: Arrays) -> Arrays:
 
 
 def _version_2(header: Header, arrays: Arrays, grid: Shape, is_map: bool) -> Version2Scan:
-    sizes, features = window_sizes(header["windows"], "its windows"), arrays["features"]
+    sizes = window_sizes(header["windows"], "its windows")
+    features = arrays["features"]
     centres, weights = (np.asarray(arrays[name], np.float32) for name in ("centres", "weights"))
-    layers, mask = 1 if is_map else 2, arrays["mask"] != 0 if "mask" in arrays else None
+    layers = 1 if is_map else 2
+    mask = arrays["mask"] != 0 if "mask" in arrays else None
     _require_shapes(
         centres.shape in ((layers, *grid), (1, 1, *grid[1:])) and len(centres) == layers,
         weights.shape == (len(sizes), layers + 1, *centres.shape[1:]),

@@ -156,7 +156,8 @@ class Record(RegionResult):
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `to_dict`. Keys that an earlier release lacked take their defaults."""
-        row, settings = dict(stored), Settings(stored["settings"])
+        row = dict(stored)
+        settings = Settings(stored["settings"])
         kinds = row.pop("warning_codes", None) or ["uncoded"] * len(row["warnings"])
         row["warnings"] = list(map(Notice, kinds, row["warnings"]))
         if row["components"]:

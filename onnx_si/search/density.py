@@ -29,7 +29,8 @@ class Bending:
     @classmethod
     def of(cls, program: Program | None, mean: np.ndarray, noise: Noise) -> "Bending":
         """Counted on one made-up normal image, so that it is the same for every tested one."""
-        centre, usual = mean.ravel(), program.units / math.pi if program else 0.0
+        centre = mean.ravel()
+        usual = program.units / math.pi if program else 0.0
         if not program or program.units > HUGE or program.smooth:
             return cls(centre, usual)
         if isinstance(noise, FullMatrix):  # Drawing from it would take its eigenvectors.
@@ -49,7 +50,9 @@ class Density:
     def __init__(self, bending: Bending, origin: np.ndarray, step: np.ndarray) -> None:
         origin = origin - bending.centre
         origin -= origin.mean()
-        self.rate, self.drift, self.speed = bending.rate, float(origin @ step), float(step @ step)
+        self.rate = bending.rate
+        self.drift = float(origin @ step)
+        self.speed = float(step @ step)
         self.across = math.sqrt(max(float(origin @ origin) * self.speed - self.drift**2, 1e-300))
 
     def pieces(self, stretch: Interval) -> float:

@@ -47,9 +47,11 @@ class Event(ABC):
 
     def at(self, scores: Array, slack: float = 0.0) -> np.ndarray:
         """Whether it holds for each row of `scores`, given `slack` as the benefit of the doubt."""
-        device, conditions = self.score.device, self.conditions
+        device = self.score.device
+        conditions = self.conditions
         sizes = abs(scores) if conditions.absolute else scores
-        below, above = conditions.sides == BELOW, conditions.sides == ABOVE
+        below = conditions.sides == BELOW
+        above = conditions.sides == ABOVE
 
         def holds(level: np.ndarray) -> np.ndarray:
             high = level + slack + max(conditions.tie, 0.0) * np.abs(level)

@@ -17,7 +17,8 @@ TOLERATED = 8.0
 
 # About so many pixels go to onnxruntime in one call, which costs a pass of its own, and so many are
 # scored at a time, which keeps their scores in the cache.
-AT_ONCE, SCORED_AT_ONCE = 2**17, 2**15
+AT_ONCE = 2**17
+SCORED_AT_ONCE = 2**15
 
 
 class Prober:
@@ -55,7 +56,8 @@ class Prober:
         return self.track.plan.network.by_rows(self._holds, z)
 
     def _holds(self, z: np.ndarray, reconstruct: Reconstruct) -> np.ndarray:
-        track, found = self.track, np.empty((len(z), 2), bool)
+        track = self.track
+        found = np.empty((len(z), 2), bool)
         for batch in self._slices(len(z), AT_ONCE):
             images, outputs = track.passes(z[batch], reconstruct)
             for part in self._slices(len(images), SCORED_AT_ONCE):

@@ -21,7 +21,8 @@ class Propagator:
     """Splits a stretch wherever it would pass the memory budget, and does the parts in turn."""
 
     def __init__(self, program: Program, budget: int) -> None:
-        self.program, self.device = program, program.device
+        self.program = program
+        self.device = program.device
         sizes = [
             8 * max(program.shapes[name].size for name in (*step.inputs, step.output))
             for step in program.steps
@@ -42,7 +43,8 @@ class Propagator:
     @property
     def least_bytes(self) -> int:
         """What one piece takes at the step that holds the most, whatever the budget."""
-        live, most = set[str](), 0
+        live = set[str]()
+        most = 0
         for step, spent in zip(self.program.steps, self.program.spent):
             live |= {*step.inputs, step.output}
             most = max(most, sum(self.program.shapes[name].size for name in live))
@@ -63,7 +65,8 @@ class Propagator:
 
     def around(self, point: float, **live: Pieces) -> Pieces:
         """The output on the one piece that holds `point`. Each bend drops the side beyond it."""
-        device, z = self.device, next(iter(live.values())).z
+        device = self.device
+        z = next(iter(live.values())).z
         for step, spent in zip(self.program.steps, self.program.spent):
             operands, cuts = self.cut(step, live, z)
             if len(cuts) > 2:
@@ -76,14 +79,16 @@ class Propagator:
 
     def forward(self, images: Array, program: Program | None = None) -> Array:
         """Plain forward passes within the same budget, maybe by another form of the `program`."""
-        program, step = program or self.program, min(self.most_cuts)
+        program = program or self.program
+        step = min(self.most_cuts)
         parts = [program.forward(image=images[i : i + step]) for i in range(0, len(images), step)]
         return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts)
 
     def _advance(self, position: int, live: Live) -> Iterator[tuple[int, Live]]:
         """Run steps until one must split the stretch, then give each part's state."""
         for index in range(position, len(self.program.steps)):
-            step, most = self.program.steps[index], self.most_cuts[index]
+            step = self.program.steps[index]
+            most = self.most_cuts[index]
             z = self.common_cuts(step, live)
             if len(z) > most:
                 for part in _parts(z, most):

@@ -155,7 +155,8 @@ class Survey:
         return (z - self.line.null) / self.line.sd
 
     def _in_z(self, stretches: list[Interval]) -> IntervalSet:
-        null, sd = self.line.null, self.line.sd
+        null = self.line.null
+        sd = self.line.sd
         return IntervalSet.of((null + low * sd, null + high * sd) for low, high in stretches)
 
     def _reach(self, track: Track) -> None:

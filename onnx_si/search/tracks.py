@@ -121,7 +121,8 @@ class Track:
 
         Beyond the span the outputs may be infinite or NaN.
         """
-        network, device = self.plan.network, self.device
+        network = self.plan.network
+        device = self.device
         images = self.line.at(z)
         on_device = device.upload(images)
         if isinstance(by, Program):
@@ -143,7 +144,9 @@ class Track:
         assert self.plan.model is not None
         found: list[Interval] = []
         at_ends: dict[float, np.ndarray] = {}
-        piece, done, device = (-math.inf, math.inf), 0.0, self.device
+        piece = (-math.inf, math.inf)
+        done = 0.0
+        device = self.device
         for stretch in stretches:
             image = self._image(stretch)
             for output in self.plan.model(image=image):
@@ -162,7 +165,8 @@ class Track:
     def propagate_piece(self, stretch: Interval, point: float) -> Propagated:
         """Find and verify the one piece of `stretch` that holds `point`."""
         assert self.plan.model is not None
-        image, piece = self._image(stretch), (-math.inf, math.inf)
+        image = self._image(stretch)
+        piece = (-math.inf, math.inf)
         for z, scores in self._follow(image, self.plan.model.around(point, image=image)):
             piece = _common(piece, self._piece_around(point, z, scores, stretch))
         return Propagated(piece=piece)

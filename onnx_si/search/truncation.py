@@ -41,7 +41,8 @@ TIERS = (1, 256, 4096, 65536)
 SLIVER = 1e-5
 
 # After a failed probe the sampled method starts again, with this many times the probes.
-MORE_PROBES, ROUNDS = 4, 4
+MORE_PROBES = 4
+ROUNDS = 4
 
 
 class Search(ABC):
@@ -52,8 +53,13 @@ class Search(ABC):
     """
 
     def __init__(self, track: Track, bounds: Interval) -> None:
-        self.track, self.plan, self.line, self.work = track, track.plan, track.line, track.work
-        self.bounds, self.survey, self.propagated = bounds, Survey(track), Propagated()
+        self.track = track
+        self.plan = track.plan
+        self.line = track.line
+        self.work = track.work
+        self.bounds = bounds
+        self.survey = Survey(track)
+        self.propagated = Propagated()
         self.fallback = False
         self.cut_short = False
 
@@ -83,7 +89,9 @@ class Search(ABC):
 
         They take no probes, which guard the level: their mass is too small to move a p-value.
         """
-        before, null, far = self.track.span, self.line.null, WIDEST_REACH * self.line.sd
+        before = self.track.span
+        null = self.line.null
+        far = WIDEST_REACH * self.line.sd
         low = min(before[0], max(span[0], self.bounds[0], null - far))
         high = max(before[1], min(span[1], self.bounds[1], null + far))
         if self.fallback or self.cut_short or (low, high) == before:
@@ -156,7 +164,8 @@ class PropagatingSearch(Search):
             if len(failures):
                 found |= self._propagate(trusted)
                 trusted = IntervalSet()
-        self.kept, self.trusted = kept, trusted
+        self.kept = kept
+        self.trusted = trusted
         return found | trusted
 
     def _worth_probing(self, trusted: IntervalSet) -> bool:
@@ -171,7 +180,9 @@ class PropagatingSearch(Search):
         The survey cut too close where the set runs up to an end of `kept`, or stops short of
         `trusted`. Pieces go on from there, ever farther, until every end lies among them.
         """
-        found, more, growth = IntervalSet(), kept - trusted, 1
+        found = IntervalSet()
+        more = kept - trusted
+        growth = 1
 
         def around(ends: list[float]) -> IntervalSet:
             strides = [growth * self.survey.stride(end) for end in ends]
@@ -179,7 +190,8 @@ class PropagatingSearch(Search):
 
         while True:
             found |= self._propagate(more)
-            kept, trusted = kept | more, trusted - more
+            kept = kept | more
+            trusted = trusted - more
             reached = [end for end in kept.ends if end in found or end in trusted]
             short = [end for end in trusted.ends if end not in found and end not in reached]
             more = ((around(reached) - kept) & window) | (around(short) & trusted)
@@ -191,7 +203,8 @@ class PropagatingSearch(Search):
 class SampledSearch(Search):
     def _around(self, observed: float, whole: IntervalSet) -> IntervalSet:
         """Each tier's share of the set is fixed by the line alone, so a test on it is valid."""
-        earlier, near = IntervalSet(), SLIVER * self.line.sd
+        earlier = IntervalSet()
+        near = SLIVER * self.line.sd
         for parts in TIERS[not self.plan.guided :]:
             found = self._guarded(whole, parts)
             own = IntervalSet.of(p for p in found - earlier if not earlier or p[1] - p[0] > near)
@@ -222,7 +235,8 @@ class SampledSearch(Search):
             if found and probed and self.plan.probes and not len(wrong):
                 count = self.plan.probes * MORE_PROBES**attempt
                 wrong = self.prober.failures(found, count, attempt > 0 or self._matters(found))
-                ends, near = np.array(found.ends), SLIVER * self.line.sd
+                ends = np.array(found.ends)
+                near = SLIVER * self.line.sd
                 wrong = wrong[np.abs(wrong[:, None] - ends).min(axis=1) > near]
             if not len(wrong):
                 return found

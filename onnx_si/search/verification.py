@@ -10,7 +10,8 @@ from onnx_si.search.propagation import Propagator
 from onnx_si.stats.line import Line
 
 # One step's rounding, with room for a long sum, and the copies that sample its effect.
-JITTER, JITTERED_COPIES = TOLERANCE / 16, 4
+JITTER = TOLERANCE / 16
+JITTERED_COPIES = 4
 
 
 def verify(network: Network, line: Line, pieces: Pieces) -> float:
@@ -37,14 +38,18 @@ def _explain(network: Network, line: Line, ends: np.ndarray, error: float) -> No
     It returns only if `error` is no more than float32 gives this model, as when large terms
     cancel. Copies of the image that are jittered at every step, as rounding would, measure that.
     """
-    program, device, middle = network.rules.unfused, network.device, ends.mean(keepdims=True)
+    program = network.rules.unfused
+    device = network.device
+    middle = ends.mean(keepdims=True)
     assert program is not None
     image = line.at(middle)
     theirs = network.trace(image[0])
-    propagator, rng = Propagator(program, 0), np.random.default_rng(0)
+    propagator = Propagator(program, 0)
+    rng = np.random.default_rng(0)
     live = {"image": Pieces(device.upload(ends), device.upload(line.at(ends)))}
     copies = {"image": device.upload(image.repeat(JITTERED_COPIES + 1, axis=0))}
-    culprit, allowed = "its output", 0.0
+    culprit = "its output"
+    allowed = 0.0
     for step, spent in zip(program.steps, program.spent):
         operands, z = propagator.cut(step, live, propagator.common_cuts(step, live))
         live[step.output] = propagator.apply(step, operands, z)
@@ -54,7 +59,8 @@ def _explain(network: Network, line: Line, ends: np.ndarray, error: float) -> No
             ours = device.download(live[step.output].at(device, device.upload(middle)))[0]
             difference = float(np.abs(ours - theirs[step.output]).max())
             if not difference <= allowed + TOLERANCE * np.abs(image).max():
-                culprit, error = step.label, difference
+                culprit = step.label
+                error = difference
                 break
         jitter = 1 + JITTER * rng.uniform(-1, 1, rows.shape)
         copies[step.output] = device.upload(np.concatenate([rows[:1], (rows * jitter)[1:]]))

@@ -59,7 +59,8 @@ def add_filters(
 
     Its output is a flat (filters, channels, *spatial).
     """
-    rank, size = len(grid) - 1, max(smoothing.size for smoothing, _ in filters)
+    rank = len(grid) - 1
+    size = max(smoothing.size for smoothing, _ in filters)
     if size == 1 and [gain for _, gain in filters] == [1]:
         return name
     taps = np.array([smoothing.taps(size) * gain ** (1 / rank) for smoothing, gain in filters])

@@ -64,7 +64,8 @@ class Peak:
         rivals = np.where(watched, scores, -np.inf).ravel()
         most = float(rivals.max())
         leaders = rivals >= most - TIED * abs(most)
-        peak, region = int(leaders.argmax()), np.zeros(eligible.shape, bool)
+        peak = int(leaders.argmax())
+        region = np.zeros(eligible.shape, bool)
         margin = abs(most - self.threshold)
         if most >= self.threshold:
             margin = min(margin, most - float(rivals.max(where=~leaders, initial=-np.inf)))
@@ -72,7 +73,8 @@ class Peak:
             reach = self.sizes[which] // 2
             window = [slice(max(at - reach, 0), at + reach + 1) for at in centre]
             region[channel if scores.shape[1] == len(region) else slice(None), *window] = True
-        sides, count = program.device.upload(BELOW * watched.ravel(), np.int8), int(watched.sum())
+        sides = program.device.upload(BELOW * watched.ravel(), np.int8)
+        count = int(watched.sum())
         floor = max(self.threshold, 0.0) if self.absolute else self.threshold
         event = SamePeak(program, Conditions(sides, self.absolute, floor, TIED), peak)
         best = most if count else None

@@ -53,9 +53,11 @@ class Region:
         return [(self.smoothing, 1.0)]
 
     def choose(self, program: Program, scores: np.ndarray, eligible: np.ndarray) -> Choice:
-        (score,), watched = scores, watched_in(scores, eligible)
+        (score,) = scores
+        watched = watched_in(scores, eligible)
         level = 0.0 if self.normalize else self.threshold
-        above, margin = (score >= level) & watched, float(np.abs(score - level).min())
+        above = (score >= level) & watched
+        margin = float(np.abs(score - level).min())
         sides = program.device.upload(np.where(above, ABOVE, BELOW * watched).ravel(), np.int8)
         event = SameRegion(program, Conditions(sides, self.absolute), level)
         if self.normalize:

@@ -67,7 +67,8 @@ class Selector:
         """`eligible` marks the pixels that may be in a region. `output` saves a pass, if known."""
         device = self.network.device
         output = self.output(image) if output is None else output
-        flat, made = image.reshape(1, -1), output.reshape(1, -1)
+        flat = image.reshape(1, -1)
+        made = output.reshape(1, -1)
         choice = self._choice(flat, made, eligible)
         if self.by_rules and choice.margin <= TOLERANCE * largest(flat, made)[0] and self.precise:
             # float32 cannot tell the choice, and the search will decide it in float64.

@@ -11,7 +11,8 @@ CUT_OFF = 3.5
 SPOT = 6.0
 
 # Standard errors by which an estimate is sure, and by which a second one confirms it.
-SURE, CONFIRMED = 5.0, 3.5
+SURE = 5.0
+CONFIRMED = 3.5
 
 # No estimate uses many more pixels than this.
 ENOUGH = 2**16
@@ -79,8 +80,10 @@ def sure_correlation(residual: np.ndarray) -> tuple[float, float]:
             sums[lag - 1] += np.nansum(squares), np.count_nonzero(squares >= 0)
     if not (sums > (0, 32)).all():
         return -1.0, 0.0
-    (near, far), error = sums[:, 0] / sums[:, 1], 1 / math.sqrt(sums[1, 1])
-    plain, by_steps = 1 - near / (2 * float(np.nanvar(values))), far / near - 1
+    (near, far) = sums[:, 0] / sums[:, 1]
+    error = 1 / math.sqrt(sums[1, 1])
+    plain = 1 - near / (2 * float(np.nanvar(values)))
+    by_steps = far / near - 1
     return min(plain - SURE * error, by_steps - CONFIRMED * math.sqrt(2) * error), min(
         plain, by_steps
     )

@@ -50,7 +50,8 @@ def while_largest(
     a: np.ndarray, b: np.ndarray, chosen: np.ndarray, region: np.ndarray
 ) -> tuple[float, float]:
     """The z for which, on the line `a + b z`, the pixel `chosen` is the region's largest."""
-    lead, gain = a[chosen] - a[region], b[chosen] - b[region]
+    lead = a[chosen] - a[region]
+    gain = b[chosen] - b[region]
     low = (-lead[gain > 0] / gain[gain > 0]).max(initial=-math.inf)
     high = (-lead[gain < 0] / gain[gain < 0]).min(initial=math.inf)
     return float(low), float(high)

@@ -20,7 +20,8 @@ REACHES = (8, 32)
 SHRINKAGES = (1.0, 0.95, 0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.1, 0.05, 0.02, 0.01, 0.003, 0.001)
 
 # The windows that stand for regions: groups of these sizes around a few places.
-WINDOW_SIZES, WINDOW_PLACES = (1, 1, 3, 3, 5, 9), 16
+WINDOW_SIZES = (1, 1, 3, 3, 5, 9)
+WINDOW_PLACES = 16
 
 FOLDS = 10
 
@@ -33,7 +34,8 @@ WORTH_IT = 0.05
 
 # Factors of more values than this are rounded to bytes. With no more than so many images, that
 # adds at most half a percent to a variance, and usually a hundredth of that.
-ROUNDED_VALUES, ROUNDED_IMAGES = 2**22, 1000
+ROUNDED_VALUES = 2**22
+ROUNDED_IMAGES = 1000
 
 Window = tuple[int | slice, ...]
 
@@ -101,7 +103,8 @@ def _in_bytes(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _steadied(variances: np.ndarray, centred: np.ndarray) -> np.ndarray:
     """Variances drawn to their channel's mean, by the share of their spread that is chance."""
-    count, steadied = len(centred), variances.copy()
+    count = len(centred)
+    steadied = variances.copy()
     fourth = sum((block**4).sum(axis=0) for block in float64_blocks(centred))
     chance = (np.reshape(fourth, variances.shape) / count - variances**2) / (count - 1)
     for own, noise in zip(steadied, chance):
@@ -116,7 +119,8 @@ def _stationary(centred: np.ndarray, variances: np.ndarray) -> list[Stationary]:
     """The mean correlation at each lag, faded out toward each of the `REACHES`."""
     from scipy import fft
 
-    lengths, axes = variances.shape[1:], tuple(range(1, variances.ndim))
+    lengths = variances.shape[1:]
+    axes = tuple(range(1, variances.ndim))
     reaches = dict.fromkeys(tuple(min(r, n - 1) for n in lengths) for r in REACHES)
     size = [fft.next_fast_len(n + r, True) for n, r in zip(lengths, max(reaches))]
     weights = np.divide(1, np.sqrt(variances), np.zeros(variances.shape), where=variances > 0)
@@ -124,10 +128,12 @@ def _stationary(centred: np.ndarray, variances: np.ndarray) -> list[Stationary]:
     def power(planes: np.ndarray) -> np.ndarray:
         return (np.abs(fft.rfftn(planes, size, axes)) ** 2).sum(axis=0)
 
-    total, channels = np.zeros(()), np.zeros((len(variances),) * 2)
+    total = np.zeros(())
+    channels = np.zeros((len(variances),) * 2)
     for image in centred:
         rows = (planes := image * weights).reshape(len(image), -1)
-        total, channels = total + power(planes), channels + rows @ rows.T
+        total = total + power(planes)
+        channels = channels + rows @ rows.T
     lags = fft.irfftn(total, size) / np.maximum(fft.irfftn(power(1.0 * (weights > 0)), size), 0.5)
     scale = np.sqrt(np.diag(channels)).clip(1e-150)
     channels = channels / scale / scale[:, None]
@@ -145,7 +151,8 @@ def _stationary(centred: np.ndarray, variances: np.ndarray) -> list[Stationary]:
 
 def _windows(variances: np.ndarray) -> list[Window]:
     """Overlapping windows where the images vary, as regions and their surroundings would be."""
-    rng, chances = np.random.default_rng(0), np.sqrt(variances).ravel()
+    rng = np.random.default_rng(0)
+    chances = np.sqrt(variances).ravel()
     windows: dict[object, Window] = {}
     for place in rng.choice(len(chances), WINDOW_PLACES, p=chances / chances.sum()):
         centre = np.array(np.unravel_index(place, variances.shape)[1:])
@@ -187,7 +194,8 @@ def _best_target(
     # Windows may be sums of others, so keep only the directions that white noise reaches.
     values, vectors = np.linalg.eigh(white / scale / scale[:, None])
     basis = vectors[:, values > 1e-6] / scale[:, None]
-    sums, splits = sums @ basis, []
+    sums = sums @ basis
+    splits = []
     for fold in np.unique(folds):
         taught = sums[folds != fold]
         rest = taught - taught.mean(axis=0)

@@ -35,8 +35,10 @@ def standardised(family: str, distance: float) -> Callable[[np.random.Generator]
         return float(np.trapezoid(np.abs(cdf / cdf[-1] - stats.norm.cdf(grid)), grid)) - distance
 
     if not excess(near) < 0 < excess(far):
-        least, most = excess(near) + distance, excess(far) + distance
+        least = excess(near) + distance
+        most = excess(far) + distance
         raise OptionError(f"--distance for {family} must be between {least:.2g} and {most:.2g}")
     law = getattr(stats, name)(optimize.brentq(excess, near, far))
-    mean, sd = law.mean(), law.std()
+    mean = law.mean()
+    sd = law.std()
     return lambda rng: lambda shape: (law.rvs(shape, random_state=rng) - mean) / sd

@@ -30,7 +30,8 @@ def conditional_law(
 def log_pvalue(law: Law, null: float, alternative: str) -> float:
     """The natural logarithm of the p-value for the mean `null`."""
     t = law.statistic
-    below, above = law.log_below(t, null), law.log_above(t, null)
+    below = law.log_below(t, null)
+    above = law.log_above(t, null)
     if alternative == "two-sided":
         mirror = 2 * null - t
         tails = (
@@ -78,17 +79,21 @@ def _root(rising: Callable[[float], float]) -> float:
 
     Importing scipy.optimize for this would take longer than a whole test of a small image.
     """
-    a, at_a = 0.0, rising(0.0)
+    a = 0.0
+    at_a = rising(0.0)
     b = -math.copysign(4.0, at_a)
     while (at_b := rising(b)) * at_a > 0:
         if abs(b) > UNBOUNDED:
             return math.copysign(math.inf, b)
-        a, at_a, b = b, at_b, 8 * b
+        a = b
+        at_a = at_b
+        b = 8 * b
     for _ in range(200):
         if abs(at_b) <= ROOT or abs(b - a) <= ROOT * abs(b):
             break
         c = b - at_b * (b - a) / (at_b - at_a)
         at_c = rising(c)
         a, at_a = (b, at_b) if at_c * at_b < 0 else (a, at_a / 2)
-        b, at_b = c, at_c
+        b = c
+        at_b = at_c
     return b

@@ -48,12 +48,16 @@ class IntervalSet:
         return self & ~other if self.parts and other.parts else self
 
     def __and__(self, other: "IntervalSet") -> "IntervalSet":
-        parts, i, j = [], 0, 0
+        parts = []
+        i = 0
+        j = 0
         while i < len(self.parts) and j < len(other.parts):
-            (a, b), (c, d) = self.parts[i], other.parts[j]
+            (a, b) = self.parts[i]
+            (c, d) = other.parts[j]
             if a < d and c < b:
                 parts.append((max(a, c), min(b, d)))
-            i, j = i + (b <= d), j + (d <= b)
+            i = i + (b <= d)
+            j = j + (d <= b)
         return IntervalSet(tuple(parts))
 
     def clipped(self, low: float, high: float) -> "IntervalSet":

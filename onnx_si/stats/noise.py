@@ -65,7 +65,8 @@ class Autoregressive:
 
     def _recur(self, values: np.ndarray) -> np.ndarray:
         """`y[i] = values[i] + rho * y[i - 1]`, in a logarithmic number of array steps."""
-        result, lag = values.copy(), 1
+        result = values.copy()
+        lag = 1
         while lag < len(result):
             result[lag:] += self.rho**lag * result[:-lag]
             lag *= 2
@@ -80,7 +81,8 @@ class FullMatrix:
     order: np.ndarray
 
     def __post_init__(self) -> None:
-        size, scale = len(self.matrix), float(np.abs(self.matrix).max())
+        size = len(self.matrix)
+        scale = float(np.abs(self.matrix).max())
         if np.abs(self.matrix - self.matrix.T).max() > STORED * scale:
             raise InputError("the covariance matrix is not symmetric")
         padded = self.matrix.copy()
@@ -147,7 +149,8 @@ class LowRank:
         return own + self._on_grid(spread)
 
     def draw(self, innovations: Innovations) -> np.ndarray:
-        grid, correlation = self.diagonal.shape, self.correlation
+        grid = self.diagonal.shape
+        correlation = self.correlation
         shared = sum(innovations((len(block),)) @ block for block in self._blocks())
         own = correlation.draw(innovations, grid) if correlation else innovations(grid)
         return np.sqrt(self.diagonal) * own + self._on_grid(shared)

@@ -17,7 +17,8 @@ from onnx_si.stats.rates import FALSE_ALARM, excess_pvalues
 # Fewer independent images than this say too little, whatever they show.
 FEWEST = 20
 
-FOLDS, LEVEL = 10, 0.05
+FOLDS = 10
+LEVEL = 0.05
 
 # An error of this share in a standard deviation is no reason to give up the test.
 HARMLESS = 0.02
@@ -26,7 +27,9 @@ HARMLESS = 0.02
 HARMLESS_GAIN = 0.03
 
 # So many images are drawn, but of large ones only so many values, or the fewest draws.
-DRAWS, DRAWN_VALUES, FEWEST_DRAWS = 200, 2**23, 16
+DRAWS = 200
+DRAWN_VALUES = 2**23
+FEWEST_DRAWS = 16
 
 # A contrast that varies by less than this share of the average does not vary.
 STILL = 1e-4
@@ -58,7 +61,9 @@ def noise_fits(
 
     `noise` is `1 - shrinkage` times their sample covariance, plus a target.
     """
-    count, size, rng = len(groups), noise.diagonal.size, np.random.default_rng(0)
+    count = len(groups)
+    size = noise.diagonal.size
+    rng = np.random.default_rng(0)
     visible = np.ones(noise.diagonal.shape, bool) if mask is None else mask
     draws = min(max(DRAWN_VALUES // size, FEWEST_DRAWS), DRAWS)
     labels = np.unique(groups, return_inverse=True)[1]
@@ -88,7 +93,8 @@ def noise_fits(
 
     target = sums(drawn(dataclasses.replace(noise, factors=noise.factors[:0])))[1] / draws
     whole = sums(batches(centred, np.arange(count)))
-    null, seen = largest(drawn(noise), whole, count, False), np.empty((count, len(target)))
+    null = largest(drawn(noise), whole, count, False)
+    seen = np.empty((count, len(target)))
     for fold in np.unique(folds):
         held = np.flatnonzero(folds == fold)
         rest = whole - sums(batches(centred, held))

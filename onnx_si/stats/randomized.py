@@ -55,10 +55,12 @@ def _log_integral(
         edges = low + (high - low) * PANELS
         logs = log_integrand(edges)
         heavy = np.flatnonzero(logs >= logs.max() - NEGLIGIBLE)
-        first, last = edges[max(heavy[0] - 1, 0)], edges[min(heavy[-1] + 1, len(edges) - 1)]
+        first = edges[max(heavy[0] - 1, 0)]
+        last = edges[min(heavy[-1] + 1, len(edges) - 1)]
         if not 0 < last - first < (high - low) / 2:
             break
-        low, high = first, last
+        low = first
+        high = last
     edges = np.sort(np.append(edges, steep[(steep > low) & (steep < high)]))
     widths = np.diff(edges)[:, None]
     logs = log_integrand(edges[:-1, None] + widths * NODES)

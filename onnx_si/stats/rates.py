@@ -14,7 +14,8 @@ FALSE_ALARM = 0.005
 
 # A batch is unlike the normal images if over half of its p-values lie within this of 0, or of 1,
 # and chance would do that less often than UNLIKELY.
-EXTREME, UNLIKELY = 0.2, 1e-3
+EXTREME = 0.2
+UNLIKELY = 1e-3
 
 # Fewer rejections than these say little of how they cluster.
 FEW = 3
@@ -53,7 +54,8 @@ def effective_count(values: np.ndarray, groups: np.ndarray | None) -> float:
     sizes = np.ones(len(values)) if groups is None else np.bincount(groups)
     if groups is None or sizes.max() == 1:
         return float(len(values))
-    count, least = np.count_nonzero(sizes), len(values) ** 2 / float((sizes**2).sum())
+    count = np.count_nonzero(sizes)
+    least = len(values) ** 2 / float((sizes**2).sum())
     if count < 2 or not values.var():
         return least  # Nothing shows that a group's images do not act as one.
     sums = np.bincount(groups, values - values.mean())
@@ -72,8 +74,10 @@ def _effective(pvalues: np.ndarray, alpha: float, groups: np.ndarray | None) -> 
 def rate(pvalues: np.ndarray, alpha: float, groups: np.ndarray | None = None) -> Rate:
     """The share at most `alpha`, with Clopper and Pearson's interval at the effective count."""
     hits = pvalues <= alpha
-    size, share = _effective(pvalues, alpha, groups), float(hits.mean())
-    yes, no = share * size, (1 - share) * size
+    size = _effective(pvalues, alpha, groups)
+    share = float(hits.mean())
+    yes = share * size
+    no = (1 - share) * size
     low = float(betaincinv(yes, no + 1, 0.025)) if yes else 0.0
     high = float(betaincinv(yes + 1, no, 0.975)) if no else 1.0
     return Rate(count=int(hits.sum()), of=len(hits), rate=share, low=low, high=high)
@@ -87,12 +91,15 @@ def _at_least(
     P-values that are ranks share their `ranked` normal images, each of this `worth`, so their count
     is beta-binomial. scipy.stats has these laws, but importing it takes longer than a small batch.
     """
-    count, among = round(count), max(round(among), 1)
+    count = round(count)
+    among = max(round(among), 1)
     if ranked is None or not count:
         return float(bdtrc(count - 1, among, level))
     if not (ranks := np.floor(level * (ranked + 1) + 1e-9)):
         return 1.0
-    a, b, k = ranks * worth, (ranked + 1 - ranks) * worth, np.arange(count, among + 1)
+    a = ranks * worth
+    b = (ranked + 1 - ranks) * worth
+    k = np.arange(count, among + 1)
     logs = betaln(k + a, among - k + b) - betaln(a, b) - betaln(k + 1, among - k + 1)
     return float(min(np.exp(logs).sum() / (among + 1), 1.0))
 
@@ -130,7 +137,8 @@ def shift(
     """Whether conformal p-values as a whole lie far from those of normal images, and which way."""
     values = np.array(pvalues)
     size = len(values) if groups is None else len(set(groups.tolist()))
-    small, large = np.mean(values <= EXTREME), np.mean(values > 1 - EXTREME)
+    small = np.mean(values <= EXTREME)
+    large = np.mean(values > 1 - EXTREME)
     if small > 0.5 and _at_least(small * size, size, EXTREME, ranked) < UNLIKELY:
         return "low"
     # A rank can be as large as 1, which makes the top fifth a step wider.
@@ -148,7 +156,8 @@ def rejections(
     from scipy import stats
 
     values = np.array(pvalues)
-    found, worth = rate(values, alpha, groups), effective_count(values, groups)
+    found = rate(values, alpha, groups)
+    worth = effective_count(values, groups)
     excess, tail = excess_pvalues(values, alpha, groups, ranked_among)
     if ranked_among is not None:
         worth = 1 / (1 / worth + len(values) / worth / ranked_among)

@@ -31,7 +31,8 @@ def _log_tail_mass(start: float, width: float) -> float:
     if fall < NARROW:
         terms = (w * math.exp(-u * width * (start + u * width / 2)) for u, w in GAUSS_LEGENDRE)
         return math.log(width * sum(terms)) if width else -math.inf
-    near, far = erfcx(start / math.sqrt(2)), erfcx((start + width) / math.sqrt(2))
+    near = erfcx(start / math.sqrt(2))
+    far = erfcx((start + width) / math.sqrt(2))
     return math.log(math.sqrt(math.pi / 2) * (near - math.exp(-fall) * far))
 
 
@@ -62,7 +63,8 @@ class TruncatedNormal:
         part = np.searchsorted(np.cumsum(masses)[:-1], shares, side="right")
         within = np.clip(1 - (np.cumsum(masses)[part] - shares) / masses[part].clip(1e-300), 0, 1)
         near, far = ((np.array(sides)[part] - mean) / self.sd).T
-        first, last = log_ndtr(-np.abs(near)), log_ndtr(-np.abs(far))
+        first = log_ndtr(-np.abs(near))
+        last = log_ndtr(-np.abs(far))
         with np.errstate(divide="ignore"):
             distance = -ndtri_exp(first + np.log1p(within * np.expm1(last - first)))
         return mean + self.sd * np.sign(far) * np.clip(distance, np.abs(near), np.abs(far))
@@ -71,9 +73,11 @@ class TruncatedNormal:
         self, mean: float, start: float = -math.inf, stop: float = math.inf
     ) -> list[Interval]:
         """The intervals from `start` to `stop`, split at `mean`, each with its nearer end first."""
-        above, below = [], []
+        above = []
+        below = []
         for low, high in self.truncation.parts:
-            low, high = max(low, start), min(high, stop)
+            low = max(low, start)
+            high = min(high, stop)
             if high > max(low, mean):
                 above.append((max(low, mean), high))
             if low < min(high, mean):
@@ -81,6 +85,7 @@ class TruncatedNormal:
         return above + below
 
     def _log_side(self, near: float, far: float, mean: float) -> float:
-        centre, offset = (self.statistic - mean) / self.sd, (near - self.statistic) / self.sd
+        centre = (self.statistic - mean) / self.sd
+        offset = (near - self.statistic) / self.sd
         mass = _log_tail_mass(abs(near - mean) / self.sd, abs(far - near) / self.sd)
         return mass - offset * (centre + offset / 2)

@@ -87,9 +87,12 @@ class Summary:
         return dict(sorted(pvalues.items(), key=lambda pair: pair[1] or 2))
 
     def verdicts(self) -> Iterator[str]:
-        alpha, leading, statuses = self.settings.options.alpha, self.leading, self._statuses
+        alpha = self.settings.options.alpha
+        leading = self.leading
+        statuses = self._statuses
         found, kept = (_flagged(values, alpha) for values in (leading, benjamini_hochberg(leading)))
-        tested, failed = sum(p is not None for p in leading), statuses["error"]
+        tested = sum(p is not None for p in leading)
+        failed = statuses["error"]
         if self.ranked and not self.possible:
             yield (
                 f"No verdict on {counted(tested, 'image')}: with so few normal images, no "
@@ -164,7 +167,8 @@ class Summary:
                 yield f"The threshold flags nothing; {NEXT}"
 
     def __str__(self) -> str:
-        alpha, adjusted = self.settings.options.alpha, benjamini_hochberg(self.leading)
+        alpha = self.settings.options.alpha
+        adjusted = benjamini_hochberg(self.leading)
         kept = sorted(
             (p, row.image) for p, row in zip(adjusted, self.rows) if p is not None and p <= alpha
         )

@@ -31,7 +31,8 @@ def plots(record: Record, maps: Maps) -> list[Plot]:
 
 def _among_normal(own: float, normal: np.ndarray, name: str) -> Plot:
     """The image's statistic among the normal images'. One far beyond them is drawn at the edge."""
-    low, high = min(float(normal.min()), own), float(normal.max())
+    low = min(float(normal.min()), own)
+    high = float(normal.max())
     shown = min(own, high + 1.5 * (high - low or abs(high)))
     high = max(high, shown) + 1e-9
     counts, edges = np.histogram(normal, 30, (low, high))
@@ -70,11 +71,14 @@ def _sizes(found: list[ScanFinding], alpha: float) -> Plot:
 
 
 def _whole_line(record: Record, law: Law) -> Plot:
-    null, sd = record.null_value or 0.0, law.sd
-    t, parts = (law.statistic - null) / sd, (np.array(record.intervals) - null) / sd
+    null = record.null_value or 0.0
+    sd = law.sd
+    t = (law.statistic - null) / sd
+    parts = (np.array(record.intervals) - null) / sd
     parts = parts.clip(-abs(t) - REACH, abs(t) + REACH)
     parts = parts[parts[:, 0] < parts[:, 1]]
-    low, high = min(-4, t - 1, parts.min() - 1), max(4, t + 1, parts.max() + 1)
+    low = min(-4, t - 1, parts.min() - 1)
+    high = max(4, t + 1, parts.max() + 1)
     z = np.concatenate([[low], np.linspace(-4, 4, POINTS // 2 + 1), [high]])
     parts += np.maximum((high - low) / 60 - np.diff(parts), 0) * [
         -0.5,
@@ -96,11 +100,15 @@ def _whole_line(record: Record, law: Law) -> Plot:
 
 def _near_statistic(record: Record, law: Law) -> Plot:
     """The conditional density around the statistic, scaled to its own peak."""
-    null, options = record.null_value or 0.0, record.settings.options
-    t, sd, truncation = law.statistic, law.sd, law.truncation
+    null = record.null_value or 0.0
+    options = record.settings.options
+    t = law.statistic
+    sd = law.sd
+    truncation = law.truncation
     low, high = (t - 3 * sd, t + 3 * sd) if options.randomize else truncation.around(t)
     reach = abs(t - null) + REACH * sd
-    low, high = max(low, null - reach), min(high, null + reach)
+    low = max(low, null - reach)
+    high = min(high, null + reach)
     z = np.unique([*np.linspace(low, high, POINTS), t])
     logs = log_density(law, z, null)
     matter = np.flatnonzero((logs > logs.max() - 9) | (z == t))
@@ -108,7 +116,8 @@ def _near_statistic(record: Record, law: Law) -> Plot:
         [*np.linspace(z[max(matter[0] - 3, 0)], z[min(matter[-1] + 3, len(z) - 1)], POINTS), t]
     )
     logs = log_density(law, z, null)
-    density, sides = np.exp(logs - logs.max()), {"greater": z >= t, "less": z <= t}
+    density = np.exp(logs - logs.max())
+    sides = {"greater": z >= t, "less": z <= t}
     smaller = "greater" if law.log_above(t, null) < law.log_below(t, null) else "less"
     sides |= {"equal-tailed": sides[smaller], "two-sided": np.abs(z - null) >= abs(t - null)}
     title = "the region, given the selection"

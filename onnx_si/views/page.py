@@ -112,8 +112,10 @@ def _plane(plane: Plane, exact: bool) -> str:
     left, right, bottom, top = plane.extent
     spans = abs(right - left), abs(bottom - top)
     zoom = min(SIDE / math.sqrt(spans[0] * spans[1]), 1.5 * SIDE / max(spans))
-    width, height = spans[0] * zoom, spans[1] * zoom
-    x0, y0 = 34 + max(160 - width, 0) / 2, 20
+    width = spans[0] * zoom
+    height = spans[1] * zoom
+    x0 = 34 + max(160 - width, 0) / 2
+    y0 = 20
 
     def x(at: np.ndarray | float) -> np.ndarray:
         return x0 + width * (np.asarray(at) - left) / (right - left)
@@ -138,7 +140,8 @@ def _plane(plane: Plane, exact: bool) -> str:
         path = "".join("M{} {} {} {}".format(*run) for run in ends.tolist())
         parts.append(f'<path d="{path}" stroke="{plane.colour}" stroke-width="1.5" fill="none"/>')
     for box in plane.boxes:
-        (a, c), (b, d) = x(np.array(box.edges[::2])), y(np.array(box.edges[1::2]))
+        (a, c) = x(np.array(box.edges[::2]))
+        (b, d) = y(np.array(box.edges[1::2]))
         parts.append(
             f'<path d="M{a:.0f} {b:.0f}H{c:.0f}V{d:.0f}H{a:.0f}Z" stroke="{BOX}" '
             'stroke-width="1.5" fill="none"/>'
@@ -205,7 +208,8 @@ def _mark(mark: Mark, x: np.ndarray, y: np.ndarray, frame: tuple[int, int, int, 
             runs = np.ma.clump_unmasked(np.ma.masked_invalid(y))
             path = "".join(f"M{_points(x[run], y[run])}" for run in runs)
         case "area":
-            path, style = f"M{x[0]:.0f} {bottom} {_points(x, y)}V{bottom}Z", f'fill="{mark.colour}"'
+            path = f"M{x[0]:.0f} {bottom} {_points(x, y)}V{bottom}Z"
+            style = f'fill="{mark.colour}"'
         case "spans":
             path = "".join(
                 f"M{a:.0f} {top}h{max(b - a, 2):.0f}V{bottom}H{a:.0f}Z" for a, b in np.sort(x)
@@ -217,7 +221,9 @@ def _mark(mark: Mark, x: np.ndarray, y: np.ndarray, frame: tuple[int, int, int, 
             )
             style += ' stroke-width="6"'
         case "rule":
-            path, style = f"M{x:.0f} {top}V{bottom}", f'{style} stroke-width="2"'
+            path = f"M{x:.0f} {top}V{bottom}"
+            style = f'{style} stroke-width="2"'
         case "level":
-            path, style = f"M{left} {y:.0f}H{right}", f'{style} stroke-dasharray="5 3"'
+            path = f"M{left} {y:.0f}H{right}"
+            style = f'{style} stroke-dasharray="5 3"'
     return f'<path d="{path}" {style} opacity="{mark.opacity}"/>'

@@ -88,7 +88,8 @@ def _plot(panel: Axes, plot: Plot, **legend_style: Any) -> None:
 
 
 def _mark(panel: Axes, mark: Mark) -> None:
-    x, y = np.asarray(mark.x, float), np.asarray(mark.y, float)
+    x = np.asarray(mark.x, float)
+    y = np.asarray(mark.y, float)
     style: Any = {"color": mark.colour, "alpha": mark.opacity, "label": mark.label}
     match mark.kind:
         case "line":

@@ -50,7 +50,8 @@ def evaluation_plot(found: Evaluation) -> Figure:
     bars, curves = figure.subplots(1, 2)
     kinds = ["false alarms,\nof the images tested", "found", "found and located"]
     for place, (name, method) in enumerate(found.shown.items()):
-        colour, width = METHOD_COLOURS[name], 0.8 / len(found.shown)
+        colour = METHOD_COLOURS[name]
+        width = 0.8 / len(found.shown)
         rates = [
             r
             for r in (

@@ -195,7 +195,8 @@ class Report:
 def _groups(summary: Summary) -> str:
     if not (groups := summary.groups):
         return ""
-    alpha, sizes = summary.settings.options.alpha, Counter(row.group for row in summary.rows)
+    alpha = summary.settings.options.alpha
+    sizes = Counter(row.group for row in summary.rows)
     rows = "".join(
         f"<tr><td>{escaped(group)}</td>"
         f"<td>{text.group_verdict(pvalue, alpha, summary.possible)}</td>"

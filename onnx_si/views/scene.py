@@ -112,12 +112,14 @@ def curves(values: np.ndarray, x: np.ndarray, colour: str, label: str | None) ->
     if (step := -(-len(x) // MOST_POINTS)) > 2:
         starts = np.arange(0, len(x), step)
         ends = [extreme.reduceat(values, starts, axis=1) for extreme in (np.minimum, np.maximum)]
-        values, x = np.stack(ends, axis=-1).reshape(len(values), -1), x[starts].repeat(2)
+        values = np.stack(ends, axis=-1).reshape(len(values), -1)
+        x = x[starts].repeat(2)
     return [Mark("line", colour, None if i else label, x, y) for i, y in enumerate(values)]
 
 
 def padded(*values: np.ndarray | float) -> Range:
-    low, high = min(float(np.min(v)) for v in values), max(float(np.max(v)) for v in values)
+    low = min(float(np.min(v)) for v in values)
+    high = max(float(np.max(v)) for v in values)
     margin = (high - low) / 20 or 1.0
     return low - margin, high + margin
 
@@ -191,7 +193,8 @@ def _signals(record: Record, maps: Maps) -> list[Plot]:
     outputs = np.broadcast_to(maps.output, maps.image.shape)
     plots: list[Plot] = []
     for channel in sorted(_strongest(shown[-1], len(names))):
-        signal, output = maps.image[channel : channel + 1], outputs[channel : channel + 1]
+        signal = maps.image[channel : channel + 1]
+        output = outputs[channel : channel + 1]
         marks = curves(signal, x, NEUTRAL, None if plots else "signal")
         marks += curves(output, x, KEPT, None if plots else _output_name(record))
         marks += spans(shown[-1], None, channel)

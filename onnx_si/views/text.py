@@ -70,7 +70,8 @@ def group_verdict(pvalue: float | None, alpha: float, possible: bool) -> str:
 
 
 def interval(found: RegionResult) -> str:
-    low, high = found.ci_low, found.ci_high
+    low = found.ci_low
+    high = found.ci_high
     return f"{-math.inf if low is None else low:.4g} to {math.inf if high is None else high:.4g}"
 
 
@@ -193,7 +194,8 @@ def _of_test(record: Record) -> dict[str, Any]:
     if record.method == "sampled":
         work = f"{record.survey_points:,} forward passes"
     work += f", {counted(record.probes, 'probe')}" if record.probes else ""
-    level, because = 100 * (1 - record.settings.options.alpha), record.method_reason
+    level = 100 * (1 - record.settings.options.alpha)
+    because = record.method_reason
     return {
         "statistic": f"{record.statistic:.4g}, standard error {record.standard_error:.4g}",
         f"{level:g}% interval": f"{interval(record)}, null value {record.null_value:.4g}",

@@ -17,15 +17,18 @@ from onnx_si.ops.windows import Axis, flat_index
 
 # With fewer output values than this, handing work to a thread costs more than it saves. A
 # convolution's value counts once more for so many terms of its sum.
-WORTH_A_THREAD, TERMS = 200_000, 16
+WORTH_A_THREAD = 200_000
+TERMS = 16
 
 # onnxruntime pads a convolution to 8 or 16 filters. With no more than THIN, the vector kernels are
 # faster, on images of enough pixels to make up for the calls from Python. With more they are level.
-THIN, WORTH_THE_CALLS = 8, 2048
+THIN = 8
+WORTH_THE_CALLS = 2048
 
 # A band of a convolution has about this much scratch memory, so that it stays in the cache. But it
 # is at least so many times as high as the kernel, since neighbouring bands copy shared lines twice.
-BAND_BYTES, FEW_LINES = 2**20, 2
+BAND_BYTES = 2**20
+FEW_LINES = 2
 
 # The kernel for maxima works on groups side by side. With fewer than this, NumPy is faster.
 LANES = 8
@@ -89,7 +92,9 @@ def _laid_out(
     at each place of a channel, a channel's room, each tap's offset and each output's place.
     """
     sides = [axis.output + (axis.span - 1) // axis.stride for axis in axes]
-    offset, place, spreads = np.zeros(1, np.int64), np.zeros(1, np.int64), []
+    offset = np.zeros(1, np.int64)
+    place = np.zeros(1, np.int64)
+    spreads = []
     remainder = np.zeros(1, np.int64)
     for axis, side in zip(axes, sides):
         shift, rest = np.divmod(np.arange(axis.kernel) * axis.dilation, axis.stride)
@@ -146,7 +151,9 @@ class CompiledCpu(Device):
             other.result()
 
     def crossings(self, z: Array, values: Array, level: float) -> Array:
-        z, values, room = _dense(z), _dense(values), 4096
+        z = _dense(z)
+        values = _dense(values)
+        room = 4096
         while True:
             found = np.empty(room)
             room = self.kernels.crossings(z, values, found, level, ROUNDING)
@@ -183,24 +190,29 @@ class CompiledCpu(Device):
         )
 
     def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:
-        z, values, at = _dense(z), _dense(values), _dense(at)
+        z = _dense(z)
+        values = _dense(values)
+        at = _dense(at)
         out = np.empty((len(at), values.shape[1]))
         return self._by_rows(
             out, lambda s: self.kernels.interpolate(z, values, at[s], out[s], slope)
         )
 
     def rectify(self, values: Array, slope: float) -> Array:
-        values, kernel = _dense(values, self.real), self._typed("rectify")
+        values = _dense(values, self.real)
+        kernel = self._typed("rectify")
         out = np.empty_like(values)
         return self._by_rows(out, lambda s: kernel(values[s], out[s], slope))
 
     def patches(self, planes: Array, index: Array) -> Array:
-        planes, kernel = _dense(planes, self.real), self._typed("patches")
+        planes = _dense(planes, self.real)
+        kernel = self._typed("patches")
         out = np.empty((len(planes), *index.shape), planes.dtype)
         return self._by_rows(out, lambda s: kernel(planes[s], index, out[s], planes.shape[1]))
 
     def maxima(self, planes: Array, index: Array) -> Array:
-        planes, kernel = _dense(planes, self.real), self._typed("maxima")
+        planes = _dense(planes, self.real)
+        kernel = self._typed("maxima")
         out = np.empty((len(planes), index.shape[1]), planes.dtype)
         sizes = planes.shape[1], index.shape[1]
         return self._by_rows(out, lambda s: kernel(planes[s], index, out[s], *sizes))
@@ -226,7 +238,8 @@ class CompiledCpu(Device):
         """Convolve without gathering patches, in bands along the first axis."""
         groups, filters, phases, channels, taps = weights.shape
         needed = filters * phases
-        (block, height, width), kernel = self._block(needed + 1), self._typed("convolve")
+        (block, height, width) = self._block(needed + 1)
+        kernel = self._typed("convolve")
         rows = -(-needed // height) * height
         packed = np.zeros((groups, rows, channels * taps))
         packed[:, :needed] = weights.reshape(groups, needed, -1)
@@ -234,7 +247,8 @@ class CompiledCpu(Device):
         shifts = np.zeros((groups, rows), packed.dtype)
         shifts[:, :needed] = np.repeat(bias, phases, axis=1)
 
-        first, pixels = axes[0], math.prod(axis.length for axis in axes)
+        first = axes[0]
+        pixels = math.prod(axis.length for axis in axes)
         line = math.prod(axis.output for axis in axes[1:])
         picked = np.arange(phases * first.output * line) if pick is None else pick
         phase, position = np.divmod(picked, first.output * line)
@@ -243,7 +257,8 @@ class CompiledCpu(Device):
         common = Sizes(block, groups, channels, pixels, 0, filters, phases, rows, 0, len(picked))
         bands = []
         for start in range(0, first.output, lines):
-            before, count = first.before - start * first.stride, min(lines, first.output - start)
+            before = first.before - start * first.stride
+            count = min(lines, first.output - start)
             band = dataclasses.replace(first, before=before, output=count)
             laid, plane, offsets, place = _laid_out([band, *axes[1:]], channels)
             count = (int(place[-1]) // width + 1) * width
@@ -254,7 +269,8 @@ class CompiledCpu(Device):
             sizes = common._replace(plane=plane, sums=count)
             outward = _runs(sums[order], own[order])
             bands.append(Band(packed, shifts, offsets, inward, outward, np.array(sizes, np.int64)))
-        shape, weight = (groups * filters, len(picked)), 1 + channels * taps // TERMS
+        shape = (groups * filters, len(picked))
+        weight = 1 + channels * taps // TERMS
 
         def convolve(images: Array, slope: float) -> Array:
             images, out = _dense(images, self.real), np.empty((len(images), *shape), packed.dtype)

@@ -22,7 +22,8 @@ class Cuda(Device):
             raise RuntimeError("CuPy finds no device")
         import cupyx.scipy.special
 
-        self.xp, self.special = cupy, cupyx.scipy.special
+        self.xp = cupy
+        self.special = cupyx.scipy.special
         self.kernels = {name: cupy.RawKernel(source, name) for name, source in SOURCES.items()}
         # CuPy loads NVRTC and cuBLAS at first use. If one is missing, fail now and not in mid-run.
         square = self.patches(self.upload(np.eye(2)), self.upload([0, 1], np.int64))
@@ -47,9 +48,12 @@ class Cuda(Device):
             self.kernels[name]((-(-count // BLOCK),), (BLOCK,), tuple(typed))
 
     def crossings(self, z: Array, values: Array, level: float) -> Array:
-        width, tie, room = values.shape[1], self.rounding(values), 2**16
+        width = values.shape[1]
+        tie = self.rounding(values)
+        room = 2**16
         while True:
-            total, found = self.xp.zeros(1, dtype=self.xp.uint64), self.xp.empty(room)
+            total = self.xp.zeros(1, dtype=self.xp.uint64)
+            found = self.xp.empty(room)
             self._launch(
                 "crossings",
                 values.size - width,
