@@ -43,7 +43,13 @@ def test_real_data_meets_its_floors(corpus, name):
     evaluations = [fold.evaluation() for fold in folds]
     # Four solar cells are all but black, and are rightly called far from the profile.
     due = {"far_from_profile"} if name == "solar_poly" else set()
-    assert {w.code for each in evaluations for w in each.warnings} <= due | {"batch_high"}
+    for fold, evaluation in zip(folds, evaluations):
+        codes = {warning.code for warning in evaluation.warnings}
+        # Two of kolektor's normal pictures are one and the same.
+        fitted = {image.tobytes() for image in fold.others}
+        has_copy = any(image.tobytes() in fitted for image in fold.normal)
+        assert ("image_in_profile" in codes) == has_copy
+        assert codes <= due | {"batch_high", "image_in_profile"}
     rates = [each.methods["conformal"] for each in evaluations]
     floors = json.loads((corpus / "real/floors.json").read_text())[name]
     for key, floor in floors.items():
