@@ -32,9 +32,10 @@ NOISY = 8.0
 # That noise is mostly far below its bound: chords place an end within this share of what it leaves.
 AIM = 1 / 32
 
-# Where that noise leaves more pieces than this undecided, the rules survey them in float64. Their
-# own noise is taken to be this share of float32's, which is far more than it is.
-MANY_PIECES = 6.0
+# Where that noise leaves more pieces than this undecided, the rules survey them in float64: three
+# such points cost about as much. Their own noise is taken to be this share of float32's, which is
+# far more than it is.
+MANY_PIECES = 2.0
 PRECISE_NOISE = 2.0**-12
 
 # The sampled method believes a cell to be inside only if it is this narrow: a share of the
