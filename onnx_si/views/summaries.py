@@ -52,8 +52,8 @@ def op_table(rules: Sequence[OpRule]) -> str:
 NOISE_CHECK = {
     True: "the fitted noise model fits, as far as these images show: the selective p-value applies",
     False: (
-        "the fitted noise model does not fit, so the selective p-value gives no verdict; "
-        "--search none saves its time, and the model's p-value stands for the region"
+        "the fitted noise model does not fit, so the selective p-value gives no verdict, and the "
+        "model's p-value stands for the region"
     ),
     None: "too few images to check the fitted noise model, which the selective p-value needs",
 }
@@ -89,10 +89,7 @@ def profile(fitted: Profile, path: str) -> str:
         "last axis": _last_axis(header),
         "conformal": f"ranks among {among}, down to p = {ranking.least:.2g}",
         "false alarms": ranking.least <= 0.05 and _false_alarms(header),
-        "noise": (
-            f"{NOISE_CHECK[header['noise_fits']]}; mean sd "
-            f"{math.sqrt(fitted.noise.variances.mean()):.3g}"
-        ),
+        "noise": _noise(fitted),
         "threshold": (
             f"{fitted.threshold:g}, which {1 - header['quantile']:.0%} of these images reach"
         ),
@@ -104,6 +101,15 @@ def profile(fitted: Profile, path: str) -> str:
         "next": "check it on other normal images, with `onnx-si calibrate` and --profile",
     }
     return "\n".join([f"Wrote the profile {one_line(path)}", *fields(shown)])
+
+
+def _noise(fitted: Profile) -> str:
+    fits = fitted.header["noise_fits"]
+    said = [NOISE_CHECK[fits]]
+    if fits is False and fitted.options.get("search") != "none":
+        said.append("--search none saves the selective test's time")
+    said.append(f"mean sd {math.sqrt(fitted.noise.variances.mean()):.3g}")
+    return "; ".join(said)
 
 
 def _last_axis(header: Header) -> str | None:

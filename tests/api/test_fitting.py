@@ -151,6 +151,15 @@ def test_the_noise_check_notices_a_gain_that_varies(spread):
     assert onnx_si.fit(autoencoder((1, 1, 16, 16)), images).header["noise_fits"] == (not spread)
 
 
+def test_fit_advises_search_none_only_if_it_was_not_given(cli, vae):
+    np.save("good.npy", np.random.default_rng(0).standard_normal((100, 16, 16)) ** 3)
+    plain = cli("fit", vae, "good.npy", "-o", "plain").stdout
+    without_search = cli("fit", vae, "good.npy", "--search=none", "-o", "without").stdout
+    assert "--search none" in plain
+    assert "does not fit" in without_search
+    assert "--search none" not in without_search
+
+
 def test_a_profile_remembers_search_none(cli, vae):
     np.save("good.npy", np.random.default_rng(0).standard_normal((30, 16, 16)))
     cli("fit", vae, "good.npy", "--search=none", "-o", "p")
