@@ -10,8 +10,9 @@ from onnx_si.files.images import Image
 from onnx_si.files.listing import Entry
 from onnx_si.stats.ordering import has_no_order
 
-# So many images are looked at.
+# So many images are looked at, or fewer if they already hold so many values.
 FIRST_IMAGES = 300
+ENOUGH_VALUES = 2**22
 
 
 def with_columns_decided(
@@ -20,16 +21,32 @@ def with_columns_decided(
     """`test`, or one that takes columns as channels; and the whole `listing` once more."""
     if not test.may_take_columns:
         return test, listing
-    first = list(itertools.islice(listing, FIRST_IMAGES))
+    taken, images = _first_images(test, listing)
     if not isinstance(listing, list):
-        listing = itertools.chain(first, listing)
-    if first and _are_columns(test, test.reader.like(first[0]).alone().many(first)):
+        listing = itertools.chain(taken, listing)
+    if _are_columns(test, images):
         return test.with_columns(), listing
     return test, listing
 
 
-def _are_columns(test: SelectiveTest, read: Iterable[object]) -> bool:
-    images = [x for x in itertools.islice(read, FIRST_IMAGES) if isinstance(x, Image)]
+def _first_images(test: SelectiveTest, listing: Iterable[Entry]) -> tuple[list[Entry], list[Image]]:
+    """The entries that were taken from `listing`, and enough of their images."""
+    taken: list[Entry] = []
+    images: list[Image] = []
+    reader = None
+    for entry in itertools.islice(listing, FIRST_IMAGES):
+        taken.append(entry)
+        reader = reader or test.reader.like(entry).alone()
+        for read in reader.many([entry]):
+            if not isinstance(read, Image):
+                continue
+            images.append(read)
+            if len(images) == FIRST_IMAGES or len(images) * read.values.size >= ENOUGH_VALUES:
+                return taken, images
+    return taken, images
+
+
+def _are_columns(test: SelectiveTest, images: list[Image]) -> bool:
     if not images or len({image.values.shape for image in images}) > 1:
         return False
     channels, *lengths = images[0].values.shape

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import onnx_si
 from onnx_si import InputError, Profile, SelectiveTest
+from onnx_si.api.fit_columns import with_columns_decided
 from tests.binomial import assert_rate, assert_uniform
 from tests.graphs import autoencoder, saved
 
@@ -149,6 +150,21 @@ def test_the_noise_check_notices_a_gain_that_varies(spread):
     rng = np.random.default_rng(0)
     images = rng.standard_normal((100, 16, 16)) * np.exp(rng.normal(0, spread, (100, 1, 1)))
     assert onnx_si.fit(autoencoder((1, 1, 16, 16)), images).header["noise_fits"] == (not spread)
+
+
+def test_looking_for_columns_holds_few_large_images():
+    drawn = []
+
+    def pictures():
+        for number in range(20):
+            drawn.append(number)
+            yield np.full((1024, 1024), number, np.float32)
+
+    test = SelectiveTest(autoencoder((1, 1, 16, 16)), tile=True)
+    assert test.may_take_columns
+    _, listing = with_columns_decided(test, test.reader.listing(pictures()))
+    assert len(drawn) <= 5
+    assert len(list(listing)) == 20
 
 
 def test_fit_advises_search_none_only_if_it_was_not_given(cli, vae):
