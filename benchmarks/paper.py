@@ -16,9 +16,10 @@ from matplotlib.figure import Figure
 
 import onnx_si
 from benchmarks import measure
-from onnx_si.stats.families import FAMILIES
+from onnx_si.evaluation.simulation import FAMILIES
 from onnx_si.stats.rates import rejections
-from onnx_si.views.figures import METHOD_COLOURS, NEUTRAL, rendered
+from onnx_si.views.picture import METHOD_COLOURS, rendered
+from onnx_si.views.shapes import NEUTRAL
 
 Row = dict[str, Any]
 NOISES = {"independent": 0.0, "correlated": 0.25}

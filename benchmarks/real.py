@@ -12,10 +12,10 @@ import onnx
 import onnx_si
 from benchmarks import cases, measure
 from benchmarks.measure import Rows
+from onnx_si.conformal.scan import Scan
 from onnx_si.scan.baseline import Samples
-from onnx_si.scan.layers import KINDS
-from onnx_si.scan.scan import Scan
-from onnx_si.scan.standardisation import counted_features
+from onnx_si.scan.feature_maps import KINDS
+from onnx_si.scan.features import counted_features
 from onnx_si.stats.conformal import Ranking
 
 SETS = "brain", "bottle", "ecg", "solar_poly", "casting", "kolektor"

@@ -14,10 +14,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import cases, measure
-from onnx_si.api.result import Result
+from onnx_si.pipeline.result import Result
+from onnx_si.search.line import REACH
 from onnx_si.stats.intervals import IntervalSet
-from onnx_si.stats.line import REACH
-from onnx_si.views.figures import rendered
+from onnx_si.views.picture import rendered
 from onnx_si.views.shapes import KEPT, NEUTRAL
 
 # The two tools' sets may differ by this many standard errors in all. si4onnx keeps its filter's

@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from onnx_si.ops import bends
 from onnx_si.ops.arithmetic import aligned
 from onnx_si.ops.device import Array
+from onnx_si.ops.pieces import at_levels
 from onnx_si.ops.registry import Context, Op, Varying, rule
 
 
 def _kinked(on: Context, forward: Callable[[Array], Array], *levels: float) -> Op:
-    return Op(forward, lambda z, values: bends.at_levels(on.device, z, values, levels))
+    return Op(forward, lambda z, values: at_levels(on.device, z, values, levels))
 
 
 @rule("LeakyRelu", "piecewise linear")

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.ops import bends
 from onnx_si.ops.device import Array
+from onnx_si.ops.pieces import of_maximum, of_product
 from onnx_si.ops.registry import Context, NoRule, Op, Operand, Varying, rule
 
 
@@ -79,7 +79,7 @@ def mul(on: Context, a: Operand, b: Operand) -> Op:
     align = aligned(on, [a, b])
 
     def cuts(z: Array, *values: Array) -> Array:
-        return bends.of_product(on.device, z, operator.mul, *align(*values))
+        return of_product(on.device, z, operator.mul, *align(*values))
 
     return Op(_folded(on, [a, b], operator.mul).forward, cuts, approximate=True)
 
@@ -90,7 +90,7 @@ def power(on: Context, x: Varying, exponent: np.ndarray) -> Op:
         raise NoRule("its exponent is not 2")
     return Op(
         lambda v: v * v,
-        lambda z, v: bends.of_product(on.device, z, operator.mul, v, v),
+        lambda z, v: of_product(on.device, z, operator.mul, v, v),
         approximate=True,
     )
 
@@ -123,7 +123,7 @@ def _extreme(on: Context, operands: Sequence[Operand], sign: float) -> Op:
 
     def cuts(z: Array, *values: Array) -> Array:
         rivals = on.xp.stack(on.xp.broadcast_arrays(*align(*values)), axis=1)
-        return bends.of_maximum(on.device, z, sign * rivals.reshape(len(z), 1, len(operands), -1))
+        return of_maximum(on.device, z, sign * rivals.reshape(len(z), 1, len(operands), -1))
 
     return Op(_folded(on, operands, on.xp.maximum if sign > 0 else on.xp.minimum).forward, cuts)
 

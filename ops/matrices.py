@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from onnx_si.ops import bends
 from onnx_si.ops.arithmetic import aligned
 from onnx_si.ops.device import Array
+from onnx_si.ops.pieces import of_product
 from onnx_si.ops.registry import Context, NoRule, Op, Operand, Varying, rule
 
 # A matrix of so many weights gets no copy in float64. Its blocks have at least so many rows.
@@ -73,7 +73,7 @@ def _product(on: Context, a: Operand, b: Operand, multiply: Callable[..., Array]
         return multiply(*align(*values))
 
     def cuts(z: Array, *values: Array) -> Array:
-        return bends.of_product(on.device, z, multiply, *align(*values))
+        return of_product(on.device, z, multiply, *align(*values))
 
     if isinstance(a, Varying) and isinstance(b, Varying):
         return Op(forward, cuts, approximate=True)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from onnx_si.ops import bends
 from onnx_si.ops.device import Array
+from onnx_si.ops.pieces import of_maximum
 from onnx_si.ops.registry import Context, NoRule, Op, Varying, rule
 from onnx_si.ops.windows import Axis, Ints, patch_index, sliding
 
@@ -52,7 +52,7 @@ def max_pool(
 
     def cuts(z: Array, values: Array) -> Array:
         rivals = on.device.patches(values.reshape(-1, pixels), index)
-        return bends.of_maximum(on.device, z, rivals.reshape(len(z), -1, *index.shape))
+        return of_maximum(on.device, z, rivals.reshape(len(z), -1, *index.shape))
 
     return Op(lambda v: on.device.maxima(v.reshape(-1, pixels), index).reshape(-1, *shape), cuts)
 

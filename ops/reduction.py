@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.ops import bends
 from onnx_si.ops.device import Array
+from onnx_si.ops.pieces import at_levels, of_maximum
 from onnx_si.ops.registry import Context, Kind, Op, Varying, integers, rule
 
 # A reducer gets a function that lays a batch out as (cuts, 1, reduced, kept).
@@ -23,21 +23,15 @@ def _mean(on: Context, rivals: Callable[[Array], Array]) -> Op:
 
 
 def _max(on: Context, rivals: Callable[[Array], Array]) -> Op:
-    return Op(
-        lambda v: rivals(v).max(axis=2), lambda z, v: bends.of_maximum(on.device, z, rivals(v))
-    )
+    return Op(lambda v: rivals(v).max(axis=2), lambda z, v: of_maximum(on.device, z, rivals(v)))
 
 
 def _min(on: Context, rivals: Callable[[Array], Array]) -> Op:
-    return Op(
-        lambda v: rivals(v).min(axis=2), lambda z, v: bends.of_maximum(on.device, z, -rivals(v))
-    )
+    return Op(lambda v: rivals(v).min(axis=2), lambda z, v: of_maximum(on.device, z, -rivals(v)))
 
 
 def _l1(on: Context, rivals: Callable[[Array], Array]) -> Op:
-    return Op(
-        lambda v: abs(rivals(v)).sum(axis=2), lambda z, v: bends.at_levels(on.device, z, v, [0.0])
-    )
+    return Op(lambda v: abs(rivals(v)).sum(axis=2), lambda z, v: at_levels(on.device, z, v, [0.0]))
 
 
 def _reduce(on: Context, x: Varying, reducer: Reducer, axes: Sequence[int], keepdims: int) -> Op:

@@ -7,8 +7,8 @@ Each rule gives its function and a bound on |f''| over an interval. A chord acro
 import math
 from collections.abc import Callable, Sequence
 
-from onnx_si.ops import bends
 from onnx_si.ops.device import Array
+from onnx_si.ops.pieces import at_levels, for_chords
 from onnx_si.ops.registry import Context, NoRule, Op, Varying, choose, rule
 
 Function = Callable[[Array], Array]
@@ -21,8 +21,8 @@ def _curved(on: Context, forward: Function, bound: Bound, kinks: Sequence[float]
         low = on.xp.minimum(flat[:-1], flat[1:])
         high = on.xp.maximum(flat[:-1], flat[1:])
         error = (bound(low, high) * (high - low) ** 2).max(axis=1) / 8
-        even = bends.for_chords(on.device, z, error)
-        return on.xp.concatenate([even, bends.at_levels(on.device, z, values, kinks)])
+        even = for_chords(on.device, z, error)
+        return on.xp.concatenate([even, at_levels(on.device, z, values, kinks)])
 
     return Op(forward, cuts, approximate=True)
 

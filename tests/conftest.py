@@ -11,10 +11,10 @@ from hypothesis import HealthCheck, settings
 
 import onnx_si
 from onnx_si.cli.main import main
-from onnx_si.files.table import read_records
 from onnx_si.graph.devices import choose_device
-from onnx_si.ops import Device
+from onnx_si.ops.device import Device
 from onnx_si.ops.kernels.cpu import CompiledCpu
+from onnx_si.outputs.table import read_records
 
 ROOT = Path(__file__).resolve().parent.parent
 

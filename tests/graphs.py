@@ -7,8 +7,8 @@ from onnx import TensorProto, helper, numpy_helper
 
 from onnx_si.graph import lowering, runtime, walk
 from onnx_si.graph.program import Builder
-from onnx_si.ops import Pieces
 from onnx_si.ops.kernels.cpu import CompiledCpu
+from onnx_si.ops.pieces import Pieces
 from onnx_si.search.propagation import Propagator
 
 # Pinned: onnx's default opset and IR version are newer than onnxruntime accepts.

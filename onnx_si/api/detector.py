@@ -10,20 +10,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from onnx_si.api import fitting
-from onnx_si.api.analysis import as_stored
 from onnx_si.api.ranking import Ranker
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.errors import InputError, OptionError
-from onnx_si.base.notices import Notice, warn
-from onnx_si.files.images import Image, Unread
-from onnx_si.files.in_memory import as_source, as_sources
+from onnx_si.base.messages import InputError, Notice, OptionError, warn
+from onnx_si.fitting.fit import fit
 from onnx_si.graph.load import ModelSource
+from onnx_si.images.image import Image, Unread
+from onnx_si.images.listing import as_source, as_sources
+from onnx_si.pipeline.analysis import as_stored
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.options import SPECS, Options
 from onnx_si.records.results import ScanFinding
-from onnx_si.stats.conformal import Ranking
-from onnx_si.stats.drift import Cusum
+from onnx_si.stats.conformal import Cusum, Ranking
 
 # These go to `fit` alone.
 FIT_OPTIONS = ("quantile", "shrinkage", "windows")
@@ -120,9 +118,7 @@ class Detector:
     def fit(self, images: Any, y: object = None, *, groups: Any = None) -> Self:
         """Learn from normal images that the model was not trained on. `y` is ignored."""
         options = {n: v for n, v in self.options.items() if n not in ("profile", "search")}
-        self._test = self._with(
-            fitting.fit(self.model, as_sources(images), groups=groups, **options)
-        )
+        self._test = self._with(fit(self.model, as_sources(images), groups=groups, **options))
         return self
 
     def _with(self, profile: Any) -> SelectiveTest:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si.base.errors import InputError
+from onnx_si.base.messages import InputError
 
 EXAMPLES = ("vae_torch.onnx", "vae_keras.onnx", "normal.npy", "anomalous.npy", "vae_washers.onnx")
 

@@ -1,16 +1,21 @@
-"""What `inspect` and `ops` report."""
+"""Look at a model and the machine: what `inspect`, `ops` and `check-gpu` report."""
 
+import math
+import time
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.notices import warn
+from onnx_si.base.messages import InputError, warn
 from onnx_si.graph.batching import probes
 from onnx_si.graph.load import ModelSource
-from onnx_si.ops import RULES
-from onnx_si.records.model import Inspection, OpRule
+from onnx_si.images.listing import Sources
+from onnx_si.ops.registry import RULES
+from onnx_si.pipeline.result import Result
+from onnx_si.records.summaries import Inspection, OpRule
 
 # Dynamic axes are tried at this length, which most encoders can halve often enough.
 # A graph that gives a map may resize to a usual size, or take only that.
@@ -85,3 +90,54 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
 def op_table() -> list[OpRule]:
     """Each op that has a rule."""
     return [{"op": name, "kind": r.kind, "limits": r.limits} for name, r in sorted(RULES.items())]
+
+
+# The logarithms of two p-values may differ by this share, since the two devices' float32 does.
+SAME = {"exact": 1e-6, "approximated": 1e-3, "sampled": 1e-3}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`differing` names the images whose region or selective p-value is not the CPU's."""
+
+    tested: int
+    differing: list[str]
+    cpu_seconds: float
+    gpu_seconds: float
+    ratio: float
+    onnxruntime_on_gpu: bool
+
+
+def compare_devices(model: ModelSource, images: Sources, **options: Any) -> Comparison:
+    """The devices take turns on each image, after one run each to warm up."""
+    gpu = SelectiveTest(model, **options, device="cuda")
+    options["seed"] = gpu.options.seed
+    cpu = SelectiveTest(model, **options, device="cpu")
+    seconds = [0.0, 0.0]
+    differing = []
+    tested = 0
+    on_gpu = False
+    for image in cpu.reader.many(cpu.reader.listing(images)):
+        results = []
+        for i, test in enumerate((cpu, gpu)):
+            if not tested:
+                test.attempt(image)
+            start = time.perf_counter()
+            results.append(test.attempt(image))
+            seconds[i] += time.perf_counter() - start
+        if results[0].status == "error":
+            raise InputError(f"{results[0].image}: {results[0].message}")
+        tested += results[0].status == "tested"
+        differing += [] if _agree(*results) else [str(results[0].image)]
+        on_gpu = gpu.setup(image.layout).network.on_gpu  # type: ignore[union-attr]
+    if not tested:
+        raise InputError("no image has a region, so no search was compared; lower --threshold")
+    return Comparison(tested, differing, seconds[0], seconds[1], seconds[0] / seconds[1], on_gpu)
+
+
+def _agree(cpu: Result, gpu: Result) -> bool:
+    if (cpu.status, cpu.region_size) != (gpu.status, gpu.region_size):
+        return False
+    tolerance = SAME[cpu.method or "exact"]
+    logs = cpu.log10_pvalue or 0.0, gpu.log10_pvalue or 0.0
+    return math.isclose(*logs, rel_tol=tolerance, abs_tol=tolerance)

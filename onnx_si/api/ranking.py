@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.api.setup import Setup
 from onnx_si.base.layout import Shape, mask_on
-from onnx_si.files.images import Image
+from onnx_si.conformal import findings, hiding
+from onnx_si.conformal.findings import Part
+from onnx_si.conformal.scan import Scanner
+from onnx_si.images.image import Image
+from onnx_si.pipeline.setup import Setup
 from onnx_si.records.results import ScanFinding
-from onnx_si.scan import findings, hiding
-from onnx_si.scan.findings import Part
-from onnx_si.scan.reading import Reading
-from onnx_si.scan.scan import Scanner
+from onnx_si.scan.features import Reading
 from onnx_si.selection.selector import Detection
 from onnx_si.stats.conformal import Ranking
 

@@ -9,36 +9,34 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.api.analysis import analyse
-from onnx_si.api.conditions import Inputs
-from onnx_si.api.grouping import Grouping
-from onnx_si.api.result import Result
-from onnx_si.api.setup import Setup, Setups
-from onnx_si.base.errors import OnnxSiError, OptionError
+from onnx_si.base import __version__
+from onnx_si.base.arrays import digest
 from onnx_si.base.layout import ImageSpec, Layout, squeezed
-from onnx_si.base.notices import warn
-from onnx_si.base.version import __version__
-from onnx_si.base.words import describe_shape
+from onnx_si.base.messages import OnnxSiError, OptionError, describe_shape, warn
 from onnx_si.batches.batch import Batch, Workers
-from onnx_si.files.arrays import digest
-from onnx_si.files.columns import Columns
-from onnx_si.files.companions import Conditions
-from onnx_si.files.groups import Groups, blocks
-from onnx_si.files.images import Image, Origin, Read, Reader, Unread
-from onnx_si.files.listing import Entry, ImageSource, Sources
-from onnx_si.files.preparation import Preparation
-from onnx_si.files.statistics import names_a_file, read_statistics
+from onnx_si.formats.reading import names_a_file, read_statistics
+from onnx_si.formats.tables import Columns
 from onnx_si.graph.devices import NO_KERNELS, blas_threads, choose_device, cores
 from onnx_si.graph.head import Head
 from onnx_si.graph.load import ModelSource, name_of
 from onnx_si.graph.model import read_model
 from onnx_si.graph.network import Network, Threads, graph_for, is_large
+from onnx_si.images.companions import InputValues
+from onnx_si.images.groups import Groups, blocks
+from onnx_si.images.image import Image, Origin, Read, Unread
+from onnx_si.images.listing import Entry, ImageSource, Sources
+from onnx_si.images.preparation import Preparation
+from onnx_si.images.reader import Reader
 from onnx_si.inference.assumptions import Assumptions
 from onnx_si.inference.hypothesis import Contrast
-from onnx_si.ops import Device
+from onnx_si.ops.device import Device
+from onnx_si.pipeline.analysis import analyse
+from onnx_si.pipeline.batch import Grouping
+from onnx_si.pipeline.pipeline import FurtherInputs
+from onnx_si.pipeline.result import Result
+from onnx_si.pipeline.setup import Setup, Setups
 from onnx_si.profiles.profile import Profile
-from onnx_si.records.options import SPECS, Options, naming_options
-from onnx_si.records.settings import Settings
+from onnx_si.records.options import SPECS, Options, Settings, naming_options
 from onnx_si.search.tracks import Progress
 from onnx_si.selection.selector import rule_of
 from onnx_si.stats.conformal import Ranking
@@ -85,7 +83,7 @@ class SelectiveTest:
         self.options = used = Options.of(options, profile.options if profile else None)
         rule_of(used)  # A wrong one is refused before any work.
         Contrast.parse(used.contrast)
-        self.inputs = Inputs.of(used.input, profile)
+        self.inputs = FurtherInputs.of(used.input, profile)
         self.model = read_model(
             model,
             used.decoder,
@@ -162,7 +160,7 @@ class SelectiveTest:
             options.id, options.ignore or (), profile.header.get("columns") if profile else None
         )
         conditions = tuple(
-            Conditions(
+            InputValues(
                 self.inputs.sources[name], name, self.model.given.constants[name].size, preparation
             )
             for name in self.inputs.varying(self.model.stacked)

@@ -1,1 +1,3 @@
 """What every other part needs: errors, notices, limits, and the layout of an array."""
+
+__version__ = "0.4.0"

@@ -1,5 +1,8 @@
 """Arrays of any library that follows the array API: NumPy's, or those that an export traces."""
 
+import hashlib
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,3 +28,27 @@ def sliced(
     """`values[start:stop:step]`, along `axis`."""
     before = (slice(None),) * axis
     return values[*before, start:stop:step, ...]
+
+
+def digest(array: np.ndarray) -> str:
+    """The SHA-256 of an array's values as little-endian float64."""
+    return hashlib.sha256(np.ascontiguousarray(array, "<f8").data).hexdigest()
+
+
+def numbered(labels: Sequence[object] | np.ndarray) -> np.ndarray:
+    """Each label as a number, from 0 in the order in which they first come."""
+    first = {label: i for i, label in enumerate(dict.fromkeys(labels))}
+    return np.array([first[label] for label in labels], int)
+
+
+def block_sums(values: np.ndarray, axis: int, step: int) -> np.ndarray:
+    """The sums of each `step` values along `axis`. The last block may be short."""
+    lines = values.swapaxes(0, axis)
+    sums = lines[::step].copy("K")
+    for part in (lines[first::step] for first in range(1, step)):
+        sums[: len(part)] += part
+    return sums.swapaxes(0, axis)
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    return math.sqrt(np.vdot(values, values) / values.size)

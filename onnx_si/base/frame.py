@@ -20,7 +20,7 @@ class Names:
 
 
 @dataclass(frozen=True)
-class Axis:
+class AxisMap:
     """Its pixel i reaches from `start + step * i` to the next, along the array's spatial axis
     `source`. A pixel k of the array reaches from k to k + 1."""
 
@@ -47,12 +47,12 @@ class Frame:
 
     layout: Layout
     channels: tuple[Shape, ...]
-    axes: tuple[Axis, ...]
+    axes: tuple[AxisMap, ...]
     patch: bool = False
 
     @classmethod
     def of(cls, layout: Layout) -> "Frame":
-        axes = tuple(Axis(i, 0.0, 1.0, length) for i, length in enumerate(layout.grid[1:]))
+        axes = tuple(AxisMap(i, 0.0, 1.0, length) for i, length in enumerate(layout.grid[1:]))
         return cls(layout, tuple((channel,) for channel in range(layout.grid[0])), axes)
 
     @cached_property
@@ -70,18 +70,20 @@ class Frame:
 
     def resized(self, lengths: Sequence[int]) -> "Frame":
         axes = (
-            Axis(a.source, a.start, a.step * a.length / n, n) for a, n in zip(self.axes, lengths)
+            AxisMap(a.source, a.start, a.step * a.length / n, n) for a, n in zip(self.axes, lengths)
         )
         return dataclasses.replace(self, axes=tuple(axes))
 
     def cropped(self, starts: Sequence[int], lengths: Sequence[int]) -> "Frame":
-        axes = (Axis(a.source, a.at(s), a.step, n) for a, s, n in zip(self.axes, starts, lengths))
+        axes = (
+            AxisMap(a.source, a.at(s), a.step, n) for a, s, n in zip(self.axes, starts, lengths)
+        )
         return dataclasses.replace(self, axes=tuple(axes))
 
     def turned(self, order: Sequence[int], flips: Sequence[bool]) -> "Frame":
         axes = (self.axes[i] for i in order)
         turned = (
-            Axis(a.source, a.at(a.length), -a.step, a.length) if f else a
+            AxisMap(a.source, a.at(a.length), -a.step, a.length) if f else a
             for a, f in zip(axes, flips)
         )
         return dataclasses.replace(self, axes=tuple(turned))

@@ -13,9 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from onnx_si.base import limits
-from onnx_si.base.errors import InputError
-from onnx_si.base.notices import Notice
-from onnx_si.base.words import describe_shape
+from onnx_si.base.messages import InputError, Notice, describe_shape
 
 Shape = tuple[int, ...]
 LAYOUTS = {"channels-first": 0, "channels-last": -1, "no-channels": None}
@@ -245,12 +243,3 @@ def _flat_ambiguity(shape: Shape, hint: str | None) -> Notice | None:
         f"a flat array of {shape[0]} values is read as a 1-D signal; if it is an image, save it "
         f"as {side} x {side}, and if not, --layout no-channels ends this warning",
     )
-
-
-def block_sums(values: np.ndarray, axis: int, step: int) -> np.ndarray:
-    """The sums of each `step` values along `axis`. The last block may be short."""
-    lines = values.swapaxes(0, axis)
-    sums = lines[::step].copy("K")
-    for part in (lines[first::step] for first in range(1, step)):
-        sums[: len(part)] += part
-    return sums.swapaxes(0, axis)

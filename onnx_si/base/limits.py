@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from onnx_si.base.errors import LimitError
+from onnx_si.base.messages import LimitError
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from onnx_si.batches.interrupts import uninterrupted
+from onnx_si.base.atomic import uninterrupted
 
 if TYPE_CHECKING:
     from onnx_si.batches.pools import Pool

@@ -16,9 +16,9 @@ from typing import Any, Protocol
 
 import cloudpickle
 
-from onnx_si.base.errors import ClusterLost, OnnxSiError, reported_as
-from onnx_si.base.version import __version__
-from onnx_si.batches.interrupts import uninterrupted
+from onnx_si.base import __version__
+from onnx_si.base.atomic import uninterrupted
+from onnx_si.base.messages import ClusterLost, OnnxSiError, reported_as
 
 CONNECT_SECONDS = 10
 FIRST_WORKER_SECONDS = 300

@@ -13,11 +13,9 @@ from typing import Any
 import click
 
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.errors import OnnxSiError, OnnxSiWarning, OptionError
-from onnx_si.base.notices import Notice
-from onnx_si.base.words import one_line
+from onnx_si.base.messages import Notice, OnnxSiError, OnnxSiWarning, OptionError, one_line
 from onnx_si.cli.progress import Progress
-from onnx_si.files.listing import Entry, entries
+from onnx_si.images.listing import Entry, entries
 
 
 class UsageError(click.ClickException):
@@ -82,7 +80,7 @@ def named(*given: str | tuple[str, ...] | None) -> list[Entry]:
     )
 
 
-class Inputs:
+class InputFiles:
     """The files that a run reads, so that no output takes the place of one."""
 
     def __init__(self, test: SelectiveTest, *named: Iterable[Entry]) -> None:

@@ -22,7 +22,7 @@ def command(model: str, output: str, as_json: bool, **options: Any) -> None:
     Plain onnxruntime runs it, in any language.
     """
     test = onnx_si.SelectiveTest(model, device="cpu", search="none", **options)
-    common.Inputs(test).protect(output)
+    common.InputFiles(test).protect(output)
     with progress_bar("Exporting"):
         written = onnx_si.export(test, output)
     if as_json:

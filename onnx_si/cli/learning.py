@@ -7,17 +7,17 @@ from typing import Any
 import click
 
 import onnx_si
-from onnx_si.base.errors import OptionError
-from onnx_si.base.notices import codes
+from onnx_si.base.atomic import replacing
+from onnx_si.base.messages import OptionError, codes
 from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.parameters import FILE
 from onnx_si.cli.progress import progress_bar
-from onnx_si.files.atomic import replacing
-from onnx_si.files.groups import write_groups
+from onnx_si.evaluation.simulation import FAMILIES
+from onnx_si.images.groups import write_groups
 from onnx_si.records.options import SPECS
-from onnx_si.records.rates import Calibration, Evaluation
-from onnx_si.stats.families import FAMILIES
+from onnx_si.records.summaries import Calibration, Evaluation
 from onnx_si.views import summaries
+from onnx_si.views.picture import rendered
 
 
 @click.command(cls=parameters.Command)
@@ -65,7 +65,7 @@ def fit(
     }
     test = onnx_si.SelectiveTest(model, device="cpu", search="none", **options)
     images = list(test.reader.listing(normal))
-    common.Inputs(test, images, common.named(own["groups"])).protect(output, save_groups)
+    common.InputFiles(test, images, common.named(own["groups"])).protect(output, save_groups)
     with progress_bar("Fitting") as progress, common.collected() as notices:
         profile = onnx_si.fit(test, images, progress=progress, **own)
     profile.save(output)
@@ -104,7 +104,7 @@ def calibrate(
     _check_plot(plot)
     test = onnx_si.SelectiveTest(model, **options)
     images = list(test.reader.listing(normal))
-    common.Inputs(test, images, common.named(own["groups"])).protect(plot)
+    common.InputFiles(test, images, common.named(own["groups"])).protect(plot)
     with progress_bar("Calibrating") as progress:
         found = onnx_si.calibrate(test, images or None, progress=progress, **own)
     _finish(found, summaries.calibration, as_json, plot)
@@ -149,7 +149,7 @@ def evaluate(model: str, plot: str | None, as_json: bool, **options: Any) -> Non
     _check_plot(plot)
     test = onnx_si.SelectiveTest(model, **options)
     normal, anomalous = (list(test.reader.listing(kind)) for kind in kinds)
-    common.Inputs(test, normal, anomalous, common.named(*own.values()) if plot else []).protect(
+    common.InputFiles(test, normal, anomalous, common.named(*own.values()) if plot else []).protect(
         plot
     )
     with progress_bar("Evaluating") as progress:
@@ -174,12 +174,12 @@ def _finish(
         common.note(f"Error: {error}")
     common.show_json(found.to_dict()) if as_json else common.show(as_text(found))
     if plot is not None:
-        from onnx_si.views import figures, rates
+        from onnx_si.views import rates
 
         figure = (
             rates.qq_plot(found) if isinstance(found, Calibration) else rates.evaluation_plot(found)
         )
         with replacing(plot) as stream:
-            stream.write(figures.rendered(figure, Path(plot).suffix[1:].lower()))
+            stream.write(rendered(figure, Path(plot).suffix[1:].lower()))
     if found.errors:
         raise SystemExit(1)

@@ -6,12 +6,11 @@ from typing import Any
 import click
 
 import onnx_si
-from onnx_si.api.comparison import compare_devices
 from onnx_si.api.examples import example_files
-from onnx_si.api.inspection import op_table
-from onnx_si.base.errors import OptionError
+from onnx_si.api.inspection import compare_devices, op_table
+from onnx_si.base.atomic import replacing
+from onnx_si.base.messages import OptionError
 from onnx_si.cli import common, exporting, learning, parameters, testing
-from onnx_si.files.atomic import replacing
 from onnx_si.views import summaries
 
 

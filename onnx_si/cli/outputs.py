@@ -8,14 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si.api.result import Result
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.errors import OnnxSiError
-from onnx_si.cli.common import Inputs
-from onnx_si.files import formats, nifti, saving
-from onnx_si.files.arrays import digest
-from onnx_si.files.atomic import replacing
-from onnx_si.files.images import Image, Origin, Read, Reader
+from onnx_si.base.arrays import digest
+from onnx_si.base.atomic import replacing
+from onnx_si.base.messages import OnnxSiError
+from onnx_si.cli.common import InputFiles
+from onnx_si.formats import nifti
+from onnx_si.formats.reading import stem
+from onnx_si.images.image import Image, Origin, Read
+from onnx_si.images.reader import Reader
+from onnx_si.outputs.arrays import Volume, encoded
+from onnx_si.pipeline.result import Result
 from onnx_si.records.results import Record
 from onnx_si.search.tracks import Progress
 from onnx_si.views import page
@@ -66,9 +69,9 @@ class Worker:
         files: dict[str, bytes | np.ndarray] = {}
         for kind, attribute, suffix in wanted:
             if suffix and (values := getattr(result, attribute)) is not None:
-                files[kind] = values if suffix in nifti.SINGLE else saving.encoded(values, suffix)
+                files[kind] = values if suffix in nifti.SINGLE else encoded(values, suffix)
         if self.plot and result.maps is not None:
-            from onnx_si.views.figures import rendered
+            from onnx_si.views.picture import rendered
 
             files["plot"] = rendered(result.plot(), self.plot[1:])
         size = np.count_nonzero(result.maps.eligible) if result.maps else 0
@@ -134,7 +137,7 @@ class PerImage:
         kinds: tuple[str, ...],
         suffixes: tuple[str, ...],
         single: bool,
-        inputs: Inputs,
+        inputs: InputFiles,
         reader: Reader,
     ) -> None:
         self.path = Path(path)
@@ -146,7 +149,7 @@ class PerImage:
         self.is_file = bool(given) and not self.path.is_dir()
         self.suffix = given[0] if self.is_file else suffixes[0]
         self.taken: set[str] = set()
-        self.volume: saving.Volume | None = None
+        self.volume: Volume | None = None
         inputs.protect(self.path if self.is_file else self.path / kinds[0])
 
     def write(self, image: Origin, files: dict[str, bytes | np.ndarray]) -> None:
@@ -156,7 +159,7 @@ class PerImage:
         elif wanted:
             if self.volume is None or self.volume.origin.file != image.file:
                 self.finish()
-                self.volume = saving.Volume(image, self.reader.preparation)
+                self.volume = Volume(image, self.reader.preparation)
             for kind, values in wanted.items():
                 self.volume.add(kind, image, np.asarray(values))
 
@@ -167,19 +170,19 @@ class PerImage:
             self.volume = None
 
     def _write(self, name: str, folder: Path, files: dict[str, bytes]) -> None:
-        stem = self._free_stem(name, folder)
+        free = self._free_stem(name, folder)
         for kind, content in files.items():
-            target = self._target(stem, folder, kind)
+            target = self._target(free, folder, kind)
             self.inputs.protect(target)
             with replacing(target) as stream:
                 stream.write(content)
 
     def _free_stem(self, name: str, folder: Path) -> str:
-        base = re.sub(r"[^\w.-]+", "_", formats.stem(name)).strip("_.")[-60:] or "image"
+        base = re.sub(r"[^\w.-]+", "_", stem(name)).strip("_.")[-60:] or "image"
         stems = itertools.chain([base], (f"{base}-{copy}" for copy in itertools.count(2)))
-        stem = next(stem for stem in stems if str(folder / stem).lower() not in self.taken)
-        self.taken.add(str(folder / stem).lower())
-        return stem
+        free = next(each for each in stems if str(folder / each).lower() not in self.taken)
+        self.taken.add(str(folder / free).lower())
+        return free
 
     def _target(self, stem: str, folder: Path, kind: str) -> Path:
         if not self.is_file:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import click
 
-from onnx_si.base.words import duration
+from onnx_si.base.messages import duration
 
 # The bar appears after so many seconds. A line is written after so many, and then ever more rarely.
 DELAY = 0.5

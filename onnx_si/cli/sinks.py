@@ -4,16 +4,15 @@ import functools
 from collections import deque
 from collections.abc import Iterable
 
-from onnx_si.api.grouping import Grouping, group_pvalue
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.notices import NoticeCounts
-from onnx_si.base.words import named
+from onnx_si.base.arrays import digest
+from onnx_si.base.messages import NoticeCounts, named
 from onnx_si.cli import common
 from onnx_si.cli.outputs import Job, Outcome, PerImage
-from onnx_si.files.arrays import digest
-from onnx_si.files.groups import blocks
-from onnx_si.files.images import Image, Origin, Read
-from onnx_si.files.table import Table
+from onnx_si.images.groups import blocks
+from onnx_si.images.image import Image, Origin, Read
+from onnx_si.outputs.table import Table
+from onnx_si.pipeline.batch import Grouping, group_pvalue
 from onnx_si.records.results import Record
 from onnx_si.views import text
 from onnx_si.views.batch import Row, Summary

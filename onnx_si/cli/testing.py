@@ -10,23 +10,23 @@ from typing import Any
 
 import click
 
-from onnx_si.api.grouping import Grouping
 from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.errors import ClusterLost, OnnxSiError, OptionError
-from onnx_si.base.words import duration
+from onnx_si.base.atomic import uninterrupted
+from onnx_si.base.messages import ClusterLost, OnnxSiError, OptionError, duration
 from onnx_si.batches.batch import Batch
-from onnx_si.batches.interrupts import uninterrupted
 from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.outputs import Job, Outcome, PerImage, Worker
 from onnx_si.cli.parameters import FILE
 from onnx_si.cli.progress import Progress, progress_bar
 from onnx_si.cli.sinks import Sinks
-from onnx_si.files import nifti, saving
-from onnx_si.files.images import Image, Read
-from onnx_si.files.listing import Entry
-from onnx_si.files.table import Table, read_records
+from onnx_si.formats import nifti
+from onnx_si.images.image import Image, Read
+from onnx_si.images.listing import Entry
+from onnx_si.outputs.arrays import MAP_SUFFIXES, MASK_SUFFIXES
+from onnx_si.outputs.table import Table, read_records
+from onnx_si.pipeline.batch import Grouping
+from onnx_si.records.options import Settings
 from onnx_si.records.results import Record
-from onnx_si.records.settings import Settings
 from onnx_si.views.report import Report
 
 # A guided search takes about so many forward passes, and is announced if it takes so many seconds.
@@ -95,7 +95,7 @@ def command(
             "--save-map writes numbers: give a .npy, .tif or .nii name, or use --plot"
         )
     listing = list(test.reader.listing(images))
-    inputs = common.Inputs(test, listing, common.named(groups))
+    inputs = common.InputFiles(test, listing, common.named(groups))
     inputs.protect(csv, report, plot, save_region, save_map)
     if folder := next((name for name in (csv, report) if name and Path(name).is_dir()), None):
         raise OptionError(f"{folder} is a folder; --csv and --report each take a file's name")
@@ -109,8 +109,8 @@ def command(
         sinks.warn(sinks.grouping.notices)
     for path, kinds, suffixes in (
         (plot, ("plot",), outputs.PLOT_SUFFIXES),
-        (save_region, ("region", "anomaly"), saving.MASK_SUFFIXES),
-        (save_map, ("map",), saving.MAP_SUFFIXES),
+        (save_region, ("region", "anomaly"), MASK_SUFFIXES),
+        (save_map, ("map",), MAP_SUFFIXES),
     ):
         if path is not None:
             as_nifti = kinds != ("plot",) and _is_nifti_name(path, listing)

@@ -7,10 +7,9 @@ from onnx import ModelProto, numpy_helper
 
 from onnx_si.base import limits
 from onnx_si.base.arrays import AnyArray, namespace, taken
-from onnx_si.base.errors import ModelError
+from onnx_si.base.messages import ModelError
 from onnx_si.graph import walk, weights
-from onnx_si.graph.headed import Headed
-from onnx_si.graph.placement import Placed
+from onnx_si.graph.outputs import Headed, Placed
 from onnx_si.graph.shaped import Graph, Wrapped
 from onnx_si.graph.tiles import Tiled, weighted_places
 

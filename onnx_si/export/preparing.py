@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_si.base.arrays import AnyArray, namespace, taken
-from onnx_si.base.frame import Axis, Frame
+from onnx_si.base.frame import AxisMap, Frame
 from onnx_si.base.layout import squeezed
-from onnx_si.files.preparation import LUMA, Preparation, along_channels
-from onnx_si.files.resizing import OPENCV, Resize
-from onnx_si.files.stored import Stored
-from onnx_si.files.unpacking import Scaling
+from onnx_si.formats.stored import Stored
+from onnx_si.images.preparation import LUMA, Preparation, along_channels
+from onnx_si.images.resizing import OPENCV, Resize
+from onnx_si.images.unpacking import Scaling
 
 # Pillow resizes eight bits with weights that are whole multiples of one over this.
 FIXED_POINT = 2.0**22
@@ -87,7 +87,7 @@ class StoredForm:
         elif heat.shape[0] > 1:
             heat = taken(heat, np.argsort(np.ravel(frame.channels)), 0)
         for number, (axis, length) in enumerate(zip(frame.axes, layout.grid[1:]), 1):
-            if axis != Axis(axis.source, 0.0, 1.0, length):
+            if axis != AxisMap(axis.source, 0.0, 1.0, length):
                 places = np.floor((np.arange(length) + 0.5 - axis.start) / axis.step).astype(int)
                 inside = np.where((places >= 0) & (places < axis.length), 1, np.nan)
                 inside = inside.reshape(-1, *[1] * (heat.ndim - 1 - number)).astype(np.float32)
@@ -103,7 +103,7 @@ def _as_bytes(values: AnyArray) -> AnyArray:
     return xp.minimum(xp.maximum(xp.floor(values + 0.5), 0.0), 255.0)
 
 
-def _resizing_matrix(resize: Resize, axis: Axis, length: int) -> np.ndarray:
+def _resizing_matrix(resize: Resize, axis: AxisMap, length: int) -> np.ndarray:
     """From so many stored pixels to those of `axis`: what our own resizing makes of each."""
     whole = resize(np.eye(length, dtype=np.float32), [round(length / axis.step)])
     first = round(axis.start / axis.step)

@@ -5,7 +5,7 @@ import functools
 from onnx_si.base.arrays import AnyArray, namespace, sliced
 from onnx_si.records.options import Options
 from onnx_si.scan.neighbours import extended
-from onnx_si.selection.filters import Filter
+from onnx_si.selection.score import Filter
 
 
 def score_of(

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from onnx import GraphProto, NodeProto, TensorProto, ValueInfoProto
 
-from onnx_si.base.errors import ModelError
 from onnx_si.base.layout import ImageSpec, Shape, short_ends, squeezed
-from onnx_si.base.words import describe_shape
+from onnx_si.base.messages import ModelError, describe_shape
 from onnx_si.graph import walk
 
 # These take (batch, channels, *spatial).

@@ -10,9 +10,9 @@ import numpy as np
 import onnx.compose
 from onnx import GraphProto, ModelProto, ValueInfoProto, helper, numpy_helper
 
-from onnx_si.base.errors import InputError, ModelError
-from onnx_si.base.words import describe_shape
-from onnx_si.graph import convert, sampling, walk
+from onnx_si.base.messages import InputError, ModelError, describe_shape
+from onnx_si.graph import convert, walk
+from onnx_si.graph.convert import NORMAL
 
 MEAN_WORDS = {"mu", "mean", "means", "loc", "zmean", "zmu"}
 SPREAD = re.compile(r"var|std|sigma|scale|log", re.IGNORECASE)
@@ -198,7 +198,7 @@ def _mean_output(graph: GraphProto, target: ValueInfoProto, asked: str | None) -
     drawn = [
         name
         for name in names
-        if any(node.op_type in sampling.NORMAL for node in walk.ancestors(graph, [name]))
+        if any(node.op_type in NORMAL for node in walk.ancestors(graph, [name]))
     ]
     means = [name for name in names if MEAN_WORDS & set(re.split("[^a-z]+", name.lower()))]
     for found in names, means, drawn, [name for name in names if not SPREAD.search(name)]:

@@ -12,10 +12,8 @@ from typing import Any
 
 import threadpoolctl
 
-from onnx_si.base.errors import OnnxSiError
-from onnx_si.base.notices import Notice, warn
-from onnx_si.base.words import one_line
-from onnx_si.ops import Device
+from onnx_si.base.messages import Notice, OnnxSiError, one_line, warn
+from onnx_si.ops.device import Device
 from onnx_si.ops.kernels.cpu import CompiledCpu, fastest_cpu
 
 NO_KERNELS = Notice(

@@ -9,15 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.errors import ModelError
 from onnx_si.base.layout import Shape, squeezed
-from onnx_si.base.notices import Notice
+from onnx_si.base.messages import ModelError, Notice
 from onnx_si.graph import axes, padding, refusals, runtime, walk
 from onnx_si.graph.batching import probes
 from onnx_si.graph.model import Model
 from onnx_si.graph.program import Program
 from onnx_si.graph.shaped import Form, Graph, Order, Run, Shaped
-from onnx_si.ops import Device
+from onnx_si.ops.device import Device
 
 
 class Direct(Graph):

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from onnx_si.base.arrays import AnyArray, namespace, taken
-from onnx_si.base.errors import OptionError
 from onnx_si.base.layout import Shape
-from onnx_si.base.words import counted
+from onnx_si.base.messages import OptionError, counted
 
 # The ONNX op of each `--activation`.
 ACTIVATIONS = {"sigmoid": "Sigmoid", "tanh": "Tanh"}

@@ -11,10 +11,9 @@ import onnx.inliner
 from onnx import ModelProto, NodeProto
 
 from onnx_si.base import limits
-from onnx_si.base.errors import ModelError, reported_as
+from onnx_si.base.messages import ModelError, reported_as
 from onnx_si.graph import walk
-from onnx_si.graph.external import read_external
-from onnx_si.graph.weights import Weights, large_tensors, set_apart
+from onnx_si.graph.weights import Weights, large_tensors, read_external, set_apart
 
 ModelSource = str | os.PathLike[str] | ModelProto | bytes
 

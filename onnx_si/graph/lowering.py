@@ -7,7 +7,7 @@ from onnx import GraphProto, NodeProto
 
 from onnx_si.graph import walk
 from onnx_si.graph.program import Builder
-from onnx_si.ops import RULES, Context, NoRule
+from onnx_si.ops.registry import RULES, Context, NoRule
 
 # These read only the shape or the type of the input at this position.
 BLIND = {"Shape": 0, "Size": 0, "EyeLike": 0, "CastLike": 1}

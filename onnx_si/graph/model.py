@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from onnx import GraphProto, ModelProto, TensorProto
 
-from onnx_si.base.errors import LimitError, ModelError, OptionError, reported_as
-from onnx_si.base.notices import Notice
-from onnx_si.graph import axes, compose, convert, refusals, sampling, walk
+from onnx_si.base.messages import LimitError, ModelError, Notice, OptionError, reported_as
+from onnx_si.graph import axes, compose, convert, refusals, walk
+from onnx_si.graph.convert import replace_normals
 from onnx_si.graph.head import Head
 from onnx_si.graph.load import ModelSource, flattened, load, name_of
 from onnx_si.graph.original import Files
@@ -124,7 +124,7 @@ def read_model(
         graph = proto.graph
         outputs = {value.name: walk.declared_shape(value) for value in graph.output}
         walk.prune(graph, _candidates(graph, output, planar, head.picks))
-        drawn = sampling.replace_normals(graph)
+        drawn = replace_normals(graph)
         convert.replace_erfc(graph)
         walk.prune(graph, [value.name for value in graph.output])  # The draws' seeds go too.
         refusals.check_nodes(graph.node, functools.partial(walk.literal, graph))

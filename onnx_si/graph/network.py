@@ -12,19 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.base.errors import ModelError, RewriteError, VerificationError
 from onnx_si.base.layout import Layout, Shape
+from onnx_si.base.messages import ModelError, RewriteError, VerificationError
 from onnx_si.graph import batching, lowering, walk
 from onnx_si.graph.direct import Direct
 from onnx_si.graph.head import Head
-from onnx_si.graph.headed import Headed
 from onnx_si.graph.model import Model, about
-from onnx_si.graph.placement import placed
+from onnx_si.graph.outputs import Headed, placed
 from onnx_si.graph.program import Program
 from onnx_si.graph.runtime import largest
 from onnx_si.graph.shaped import Form, Graph, Run, Shaped
 from onnx_si.graph.tiles import Tiled
-from onnx_si.ops import Array, Device, NoRule
+from onnx_si.ops.device import Array, Device
+from onnx_si.ops.registry import NoRule
 
 # Threads gain only when some tensor has more values than this.
 WORTH_THREADS = 2**16

@@ -13,8 +13,9 @@ import numpy as np
 import onnx
 from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
-from onnx_si.base.errors import ModelError, reported_as
-from onnx_si.graph import compose, convert, padding, runtime, sampling, walk, weights
+from onnx_si.base.messages import ModelError, reported_as
+from onnx_si.graph import compose, convert, padding, runtime, walk, weights
+from onnx_si.graph.convert import replace_normals
 from onnx_si.graph.weights import Weights
 from onnx_si.ops.windows import Axis
 
@@ -84,7 +85,7 @@ class Stage:
         kinds += [value.type.tensor_type.elem_type for value in graph.input]
         self.epsilon = max(EPSILONS.get(kind, 0.0) for kind in kinds)
         for body in graph, *model.functions:
-            sampling.replace_normals(body)
+            replace_normals(body)
             convert.replace_erfc(body)
         walk.put_in_order(graph)
         self.nodes = walk.ancestors(graph, [output])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from onnx import GraphProto, ModelProto, NodeProto, ValueInfoProto, helper, numpy_helper
 
-from onnx_si.base.errors import ModelError
+from onnx_si.base.messages import ModelError
 from onnx_si.graph import runtime, walk
 from onnx_si.graph.weights import Weights
 from onnx_si.ops.windows import Axis, sliding

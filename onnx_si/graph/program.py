@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.ops import RULES, Array, Context, Device, Op, Varying
+from onnx_si.ops.device import Array, Device
 from onnx_si.ops.movement import gathered
+from onnx_si.ops.registry import RULES, Context, Op, Varying
 
 OPSET = 21  # The opset of the nodes that we add ourselves.
 

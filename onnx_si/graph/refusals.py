@@ -9,7 +9,7 @@ from onnx import ModelProto, NodeProto
 from onnxruntime.capi.onnxruntime_pybind11_state import get_all_operator_schema
 
 from onnx_si.base import limits
-from onnx_si.base.errors import ModelError
+from onnx_si.base.messages import ModelError
 from onnx_si.graph import walk
 
 RANDOM = ("RandomUniform", "RandomUniformLike", "Bernoulli", "Multinomial")

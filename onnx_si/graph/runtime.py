@@ -13,9 +13,7 @@ import onnxruntime
 from onnx import ModelProto, TensorProto, ValueInfoProto, helper
 
 from onnx_si.base import limits
-from onnx_si.base.errors import ModelError
-from onnx_si.base.notices import Notice, warn
-from onnx_si.base.words import one_line
+from onnx_si.base.messages import ModelError, Notice, one_line, warn
 from onnx_si.graph import walk
 from onnx_si.graph.weights import Weights, by_name, without_unread
 

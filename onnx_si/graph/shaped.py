@@ -12,13 +12,14 @@ import numpy as np
 from onnx import NodeProto
 
 from onnx_si.base.layout import Shape, squeezed
-from onnx_si.base.notices import Notice
-from onnx_si.graph import axes, batching, lowering, mixing, runtime, tracing, walk
+from onnx_si.base.messages import Notice
+from onnx_si.graph import axes, batching, lowering, runtime, tracing, walk
+from onnx_si.graph.batching import keeps_apart
 from onnx_si.graph.model import Model
 from onnx_si.graph.original import Original
 from onnx_si.graph.program import Builder, Program
 from onnx_si.graph.runtime import TOLERANCE
-from onnx_si.ops import Device
+from onnx_si.ops.device import Device
 
 
 class Form(enum.Enum):
@@ -100,7 +101,7 @@ class Shaped(Graph):
         self.model = model
         self.size = math.prod(grid)
         self.own = own = tracing.own_graph(model, grid, channel_axis)
-        self.apart = own.batch == 1 or mixing.keeps_apart(own.proto.graph, own.values, own.batch)
+        self.apart = own.batch == 1 or keeps_apart(own.proto.graph, own.values, own.batch)
         if own.batch > 1:
             batching.check_independent(own.runner())
         self.traced = traced = tracing.for_one_image(own) if own.batch > 1 else own

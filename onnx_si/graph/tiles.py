@@ -10,7 +10,8 @@ import numpy as np
 from onnx_si.base.layout import Shape, starts_along
 from onnx_si.graph.program import Program, Step
 from onnx_si.graph.shaped import Form, Graph, Run, Wrapped
-from onnx_si.ops import Array, Device, Op, Varying
+from onnx_si.ops.device import Array, Device
+from onnx_si.ops.registry import Op, Varying
 
 # The tiles that go to onnxruntime at a time have about so many values.
 AT_ONCE = 2**19

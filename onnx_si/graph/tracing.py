@@ -8,22 +8,11 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto
 
-from onnx_si.base.errors import ModelError
 from onnx_si.base.layout import Shape, squeezed
-from onnx_si.base.notices import Notice
-from onnx_si.base.words import describe_shape
-from onnx_si.graph import (
-    axes,
-    batching,
-    lowering,
-    mixing,
-    padding,
-    refusals,
-    runtime,
-    sampling,
-    walk,
-    weights,
-)
+from onnx_si.base.messages import ModelError, Notice, describe_shape
+from onnx_si.graph import axes, batching, lowering, padding, refusals, runtime, walk, weights
+from onnx_si.graph.batching import keeps_apart
+from onnx_si.graph.convert import fold_products
 from onnx_si.graph.model import Model
 from onnx_si.ops.windows import Axis
 
@@ -135,7 +124,7 @@ def own_graph(model: Model, grid: Shape, channel_axis: int | None) -> Traced:
         raise ModelError("its output does not depend on the image")
     if not zero:
         return traced
-    sampling.fold_products(graph, zero)
+    fold_products(graph, zero)
     return dataclasses.replace(
         _traced(traced.proto, traced.shape, traced.batch, model.weights), pools=traced.pools
     )
@@ -234,7 +223,7 @@ def widened(traced: Traced, single: runtime.Runner) -> runtime.Runner:
     wide = dataclasses.replace(single, shape=(-1, *rest), batch=BATCH_ELEMENTS // traced.largest)
     images = batching.probes(3, math.prod(rest))
     try:
-        if not mixing.keeps_apart(
+        if not keeps_apart(
             traced.proto.graph, _traced(traced.proto, (3, *rest), 3, traced.apart).values, 3
         ):
             return single

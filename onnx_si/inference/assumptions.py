@@ -8,13 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.errors import InputError, OptionError
 from onnx_si.base.layout import Layout
-from onnx_si.base.words import describe_shape
-from onnx_si.files.formats import read_array, real_array
+from onnx_si.base.messages import InputError, OptionError, describe_shape
+from onnx_si.conformal.scan import Scanner
+from onnx_si.formats.reading import read_array, real_array
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.options import SPECS, ArraySource, Options
-from onnx_si.scan.scan import Scanner
 from onnx_si.stats.conformal import Ranking
 from onnx_si.stats.noise import Autoregressive, FullMatrix, Independent, Noise
 

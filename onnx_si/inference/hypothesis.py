@@ -1,4 +1,7 @@
-"""From a region to the hypothesis about it, and the line along which it is tested."""
+"""From a region to its contrast, the hypothesis about that, and the line that tests it.
+
+A contrast is the weights `eta` that a region gives the pixels of (channels, *spatial).
+"""
 
 import math
 from collections.abc import Callable
@@ -6,13 +9,65 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.base.errors import InputError, OptionError
 from onnx_si.base.layout import Layout
-from onnx_si.selection.filters import Filter
-from onnx_si.stats import contrasts
+from onnx_si.base.messages import InputError, OptionError
+from onnx_si.search.line import Line
+from onnx_si.selection.score import Filter
 from onnx_si.stats.intervals import Interval
-from onnx_si.stats.line import Line
 from onnx_si.stats.noise import Noise
+
+
+def mean_over(pixels: np.ndarray) -> np.ndarray:
+    return pixels / np.count_nonzero(pixels)
+
+
+def difference(pixels: np.ndarray, others: np.ndarray) -> np.ndarray | None:
+    """The mean of `pixels` less the mean of `others`; None if there are no others."""
+    return mean_over(pixels) - mean_over(others) if others.any() else None
+
+
+def channelwise(pixels: np.ndarray, others: np.ndarray) -> np.ndarray | None:
+    """The mean of `pixels`, each less the mean of the `others` in its own channel."""
+    spatial = tuple(range(1, pixels.ndim))
+    inside, outside = (part.sum(axis=spatial, keepdims=True) for part in (pixels, others))
+    if (outside[inside > 0] == 0).any():
+        return None
+    return (pixels - others * inside / outside.clip(1)) / inside.sum()
+
+
+def within_steps(region: np.ndarray, steps: int) -> np.ndarray:
+    """The pixels within `steps` of the region along every spatial axis, in the same channel."""
+    from scipy import ndimage
+
+    sizes = [1, *(2 * min(steps, length) + 1 for length in region.shape[1:])]
+    return ndimage.maximum_filter(region, sizes, mode="constant")
+
+
+def components(region: np.ndarray) -> list[np.ndarray]:
+    """The connected parts, largest first. Pixels join by faces, and across channels."""
+    from scipy import ndimage
+
+    labels = ndimage.label(region.any(axis=0))[0] * region
+    sizes = np.bincount(labels.ravel())[1:]
+    return [labels == label + 1 for label in np.argsort(-sizes, kind="stable")]
+
+
+def largest_pixel(image: np.ndarray, region: np.ndarray) -> np.ndarray:
+    chosen = np.zeros(image.shape, bool)
+    chosen.flat[np.where(region, image, -np.inf).argmax()] = True
+    return chosen
+
+
+def while_largest(
+    a: np.ndarray, b: np.ndarray, chosen: np.ndarray, region: np.ndarray
+) -> tuple[float, float]:
+    """The z for which, on the line `a + b z`, the pixel `chosen` is the region's largest."""
+    lead = a[chosen] - a[region]
+    gain = b[chosen] - b[region]
+    low = (-lead[gain > 0] / gain[gain > 0]).max(initial=-math.inf)
+    high = (-lead[gain < 0] / gain[gain < 0]).min(initial=math.inf)
+    return float(low), float(high)
+
 
 # This many standard errors out, the law given the selection is narrower than float64 resolves.
 LARGEST_STATISTIC = 1e7
@@ -102,11 +157,9 @@ class Hypotheses:
         self, seen: Observation, region: np.ndarray, others: np.ndarray, eligible: np.ndarray
     ) -> Hypothesis | None:
         """The hypothesis on `region`, or None if none of `others` can be compared with it."""
-        pixels = (
-            contrasts.largest_pixel(seen.seen, region) if self.contrast.kind == "max" else region
-        )
+        pixels = largest_pixel(seen.seen, region) if self.contrast.kind == "max" else region
         paired = seen.reference is not None
-        eta = contrasts.mean_over(region) if paired else self._weights(pixels, others, eligible)
+        eta = mean_over(region) if paired else self._weights(pixels, others, eligible)
         if eta is None:
             return None
         spread = self.noise.times(eta)
@@ -132,7 +185,7 @@ class Hypotheses:
             )
         bounds = -math.inf, math.inf
         if self.contrast.kind == "max":
-            bounds = contrasts.while_largest(a, b, pixels, region)
+            bounds = while_largest(a, b, pixels, region)
         return Hypothesis(on_image, math.sqrt(variance), line, on_seen, bounds)
 
     def _weights(
@@ -147,10 +200,10 @@ class Hypotheses:
                 weights, "the contrast function's result", per_channel=True
             )
         if self.contrast.kind == "channelwise":
-            return contrasts.channelwise(region, others)
+            return channelwise(region, others)
         if isinstance(detail, int):
-            others = others & contrasts.within_steps(region, detail)
-        eta = contrasts.difference(region, others)
+            others = others & within_steps(region, detail)
+        eta = difference(region, others)
         if eta is None or not isinstance(detail, Filter):
             return eta
         # The contrast of blur(mask x) / blur(mask): its weights sum to zero, inside the mask.

@@ -1,21 +1,124 @@
-"""The selective test of a region: its hypothesis, the search, and the p-values."""
+"""The selective test of a region: its hypothesis, the search, the p-values and the interval."""
 
 import contextlib
+import dataclasses
 import functools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onnx_si.base.errors import RewriteError
-from onnx_si.base.notices import Notice
+from onnx_si.base.messages import InputError, Notice, RewriteError
 from onnx_si.graph.network import Network
-from onnx_si.inference import pvalues
 from onnx_si.inference.hypothesis import Hypotheses, Hypothesis, Observation
 from onnx_si.records.options import Options
 from onnx_si.records.results import RegionResult
 from onnx_si.search.tracks import Plan, Progress
-from onnx_si.search.truncation import UNWIDENED, search_along
-from onnx_si.selection.choice import Choice
+from onnx_si.search.truncation import UNWIDENED, Search, search_along
+from onnx_si.selection.rules import Choice
+from onnx_si.stats import inference
+from onnx_si.stats.intervals import Interval, IntervalSet
+
+# A statistic this close to an end of the truncation set, in standard errors, is on it.
+ON_THE_END = 1e-12
+
+# A p-value up to this, or up to twice the level, gets every probe.
+NOTABLE = 0.1
+
+# An end of a confidence interval that shifts by less than this share has not moved.
+UNMOVED = 1e-8
+
+
+def may_reject(hypothesis: Hypothesis, options: Options, truncation: IntervalSet) -> bool:
+    """Whether the p-value is small enough for a reader to act on."""
+    law = inference.conditional_law(
+        hypothesis.statistic, hypothesis.sd, truncation, options.randomize
+    )
+    log_pvalue = inference.log_pvalue(law, hypothesis.line.null, options.alternative)
+    return not log_pvalue > math.log(max(NOTABLE, 2 * options.alpha))
+
+
+def with_pvalues(
+    region: RegionResult,
+    hypothesis: Hypothesis,
+    truncation: IntervalSet,
+    search: Search,
+    log_choices: float,
+    options: Options,
+) -> RegionResult:
+    """`region`, with its test. It is one of `exp(log_choices)` that could have been selected."""
+    t = hypothesis.statistic
+    sd = hypothesis.sd
+    z = hypothesis.observed
+    null = hypothesis.line.null
+    margin = ON_THE_END * (sd + abs(z))
+    if not any(low + margin < z < high - margin for low, high in truncation):
+        raise InputError(
+            "the image lies on the very edge of its own selection, where there is no p-value: "
+            "a score ties with the threshold or with another peak, or two pixels tie for "
+            "--contrast max; change --threshold slightly, or use --randomize"
+        )
+
+    def log_pvalue(given: IntervalSet) -> float:
+        law = inference.conditional_law(t, sd, given, options.randomize)
+        return inference.log_pvalue(law, null, options.alternative)
+
+    piece = IntervalSet((truncation.around(z),)).clipped(*search.piece or (z, z))
+    truncation, (low, high) = _with_interval(hypothesis, truncation, search, options)
+    selective = log_pvalue(truncation)
+    naive = inference.log_naive_pvalue(t, sd, null, options.alternative)
+    significant = math.exp(selective) <= options.alpha
+    work = search.work
+    return dataclasses.replace(
+        region,
+        status="tested",
+        statistic=t,
+        standard_error=sd,
+        null_value=null,
+        pvalue=math.exp(selective),
+        log10_pvalue=selective / math.log(10),
+        significant=significant,
+        pvalue_naive=math.exp(naive),
+        pvalue_bonferroni=math.exp(min(naive + log_choices, 0.0)),
+        pvalue_oc=math.exp(log_pvalue(piece)) if piece else None,
+        ci_low=low if math.isfinite(low) else None,
+        ci_high=high if math.isfinite(high) else None,
+        interval_agrees=significant != (low <= null <= high),
+        intervals=[list(part) for part in truncation],
+        fallback=search.fallback,
+        pieces=work.pieces,
+        survey_points=work.survey_points,
+        probes=work.probes,
+        verified_points=work.verified_points,
+        max_verification_error=work.max_error if work.verified_points else None,
+    )
+
+
+def _with_interval(
+    hypothesis: Hypothesis, truncation: IntervalSet, search: Search, options: Options
+) -> tuple[IntervalSet, Interval]:
+    """The confidence interval, with the search widened as far as that can move its ends."""
+    t = hypothesis.statistic
+    sd = hypothesis.sd
+    line = hypothesis.line
+
+    def interval(given: IntervalSet) -> Interval:
+        law = inference.conditional_law(t, sd, given, options.randomize)
+        return inference.confidence_interval(law, 1 - options.alpha, options.alternative)
+
+    ends = interval(truncation)
+    wider = truncation
+    while True:
+        reached = [z for e in ends if math.isfinite(e) for z in line.heavy(hypothesis.observed, e)]
+        if not reached or not (more := search.widened((min(reached), max(reached)))):
+            return truncation, ends
+        wider |= more
+        moved = interval(wider)
+        if all(math.isclose(a - t, b - t, rel_tol=UNMOVED) for a, b in zip(ends, moved)):
+            return truncation, ends
+        truncation = wider
+        ends = moved
+
 
 # The user's own files are run at up to this many ends of the truncation set, and this many standard
 # errors inside each, since an end may be a jump.
@@ -69,9 +172,9 @@ class RegionTest:
             truncation = search.truncation(
                 hypothesis.observed,
                 span,
-                functools.partial(pvalues.may_reject, hypothesis, self.options),
+                functools.partial(may_reject, hypothesis, self.options),
             )
-            found = pvalues.tested(
+            found = with_pvalues(
                 found, hypothesis, truncation, search, choice.log_choices, self.options
             )
         _check_ends(self.plan.network, found, hypothesis, search.propagated.at_ends)

@@ -12,17 +12,14 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.errors import InputError, reported_as
-from onnx_si.base.notices import Notice
-from onnx_si.base.words import counted
-from onnx_si.files.groups import numbered
-from onnx_si.files.unpacking import Scaling
+from onnx_si.base.arrays import numbered
+from onnx_si.base.messages import InputError, Notice, counted, reported_as
+from onnx_si.conformal.model_score import NormalScores
+from onnx_si.conformal.scan import Scanner
+from onnx_si.images.unpacking import Scaling
 from onnx_si.profiles import storage
-from onnx_si.profiles.header import Header
-from onnx_si.records.options import SPECS, Options, flag
-from onnx_si.records.settings import Settings
-from onnx_si.scan.model import NormalScores
-from onnx_si.scan.scan import Scanner
+from onnx_si.profiles.storage import Header
+from onnx_si.records.options import SPECS, Options, Settings, flag
 from onnx_si.selection.selector import rule_of
 from onnx_si.stats.conformal import Ranking
 from onnx_si.stats.noise import LowRank

@@ -1,23 +1,62 @@
-"""A profile's arrays, to and from its file. `docs/formats.md` specifies each version."""
+"""A profile's header and arrays, to and from its file. `docs/formats.md` has each version."""
 
 import json
 import os
 import zipfile
 from pathlib import Path
-from typing import cast
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
 from onnx_si.base import limits
+from onnx_si.base.atomic import replacing
 from onnx_si.base.layout import LAYOUTS, Shape, grid_of, squeezed
-from onnx_si.files.arrays import load_npz
-from onnx_si.files.atomic import replacing
-from onnx_si.profiles.header import Header
-from onnx_si.scan.model import NormalScores
-from onnx_si.scan.scan import Scan, Scanner
-from onnx_si.scan.version2 import Version2Scan
-from onnx_si.selection.filters import window_sizes
+from onnx_si.conformal.model_score import NormalScores
+from onnx_si.conformal.scan import Scan, Scanner
+from onnx_si.conformal.scan_version2 import Version2Scan
+from onnx_si.formats.arrays import load_npz
+from onnx_si.selection.score import window_sizes
 from onnx_si.stats.noise import LowRank, Stationary
+
+
+class Header(TypedDict):
+    """Beside these, it holds the value of each option that the profile gives to a test."""
+
+    threshold: float
+    model_sha256: str
+    decoder_sha256: str | None
+    quantile: float
+    shrinkage: float
+    images: int
+    shape: list[int]
+    layout: str
+    written_by: str
+    # From version 2 on.
+    stationary: NotRequired[bool]
+    groups: NotRequired[int | None]
+    ranked: NotRequired[int]
+    own_weight: NotRequired[float]
+    windows: NotRequired[list[int]]
+    masks: NotRequired[str | None]
+    applied_scale: NotRequired[float | None]
+    stored_type: NotRequired[str | None]
+    # From version 3 on.
+    layers: NotRequired[list[str]]
+    ranked_groups: NotRequired[int | None]
+    false_alarm_bound: NotRequired[float | None]
+    noise_fits: NotRequired[bool | None]
+    copies: NotRequired[int]
+    overlapping: NotRequired[int]
+    most_unusual: NotRequired[list[str]]
+    columns: NotRequired[list[str] | None]
+    orientation: NotRequired[str | None]
+    # From version 4 on.
+    scan: NotRequired[str]
+    near_copies: NotRequired[int]
+    columns_apart: NotRequired[bool]
+    spacing: NotRequired[list[list[float]] | None]
+    stored_shape: NotRequired[list[int] | None]
+
 
 FORMAT = "onnx-si profile"
 VERSION = 4

@@ -8,10 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from onnx_si.base.errors import OptionError
 from onnx_si.base.frame import Frame, Names
-from onnx_si.base.notices import Notice, codes
-from onnx_si.records.settings import Settings
+from onnx_si.base.messages import Notice, OptionError, codes
+from onnx_si.records.options import Settings
 from onnx_si.stats import inference
 from onnx_si.stats.intervals import IntervalSet
 

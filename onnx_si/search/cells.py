@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from onnx_si.ops import Array
 from onnx_si.ops.conditions import Slack
+from onnx_si.ops.device import Array
 from onnx_si.search.event import NO_SLACK, Event
 from onnx_si.stats.intervals import IntervalSet
 

@@ -9,8 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from onnx_si.graph.program import Program
-from onnx_si.ops import Array
 from onnx_si.ops.conditions import ABOVE, BELOW, Conditions, Slack
+from onnx_si.ops.device import Array
 from onnx_si.stats.intervals import IntervalSet
 
 NO_SLACK = Slack()

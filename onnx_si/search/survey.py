@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from onnx_si.search.cells import Cell, Judgement, Point, Shares, judge
-from onnx_si.search.density import Density
+from onnx_si.search.line import Density
 from onnx_si.search.tracks import Track
 from onnx_si.stats.intervals import Interval, IntervalSet
 

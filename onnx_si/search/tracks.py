@@ -7,16 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.errors import LimitError
+from onnx_si.base.messages import LimitError
 from onnx_si.graph.network import Network, Reconstruct
 from onnx_si.graph.program import Program
-from onnx_si.ops import Array, Device, Pieces
-from onnx_si.search.density import Bending
+from onnx_si.ops.device import Array, Device
+from onnx_si.ops.pieces import Pieces
 from onnx_si.search.event import Event
-from onnx_si.search.propagation import Propagator
-from onnx_si.search.verification import verify
+from onnx_si.search.line import Bending, Line
+from onnx_si.search.propagation import Propagator, verify
 from onnx_si.stats.intervals import Interval, IntervalSet
-from onnx_si.stats.line import Line
 
 Progress = Callable[[float], None]
 

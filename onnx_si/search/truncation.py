@@ -7,14 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.errors import LimitError, ModelError, VerificationError
-from onnx_si.base.notices import Notice
+from onnx_si.base.messages import LimitError, ModelError, Notice, VerificationError
 from onnx_si.search.event import Event
+from onnx_si.search.line import Line
 from onnx_si.search.probes import Prober
 from onnx_si.search.survey import Survey
 from onnx_si.search.tracks import Plan, Progress, Propagated, Track, Work
 from onnx_si.stats.intervals import Interval, IntervalSet
-from onnx_si.stats.line import Line
 
 # So many pieces take about as long to propagate as to probe.
 WORTH_PROBING = 3.0

@@ -4,25 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.base.errors import OptionError
+from onnx_si.base.messages import OptionError
 from onnx_si.graph.network import Network
 from onnx_si.graph.program import Program
 from onnx_si.graph.runtime import TOLERANCE, largest
 from onnx_si.records.options import Options
-from onnx_si.selection.choice import Choice, Rule
-from onnx_si.selection.filters import Filter
-from onnx_si.selection.peak import Peak
-from onnx_si.selection.region import Region
-from onnx_si.selection.score import is_absolute, score_program
+from onnx_si.selection.rules import Choice, Peak, Region, SelectionRule
+from onnx_si.selection.score import Filter, is_absolute, score_program
 
 # What `--select` can name.
-SELECTIONS: dict[str, type[Rule]] = {
+SELECTIONS: dict[str, type[SelectionRule]] = {
     "region": Region,
     "peak": Peak,
 }
 
 
-def rule_of(options: Options) -> Rule:
+def rule_of(options: Options) -> SelectionRule:
     kind, colon, detail = options.select.partition(":")
     if kind not in SELECTIONS:
         raise OptionError(f"--select {options.select}: expected {' or '.join(SELECTIONS)}")

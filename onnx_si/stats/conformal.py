@@ -1,4 +1,4 @@
-"""Conformal p-values: the rank of a statistic among those of normal images."""
+"""Split conformal p-values, and a sequential test of whether too many of them are small."""
 
 import math
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from onnx_si.base.arrays import AnyArray, namespace
+from onnx_si.base.messages import OptionError
 
 # The scan's statistics are tied when they are this close. float32 may round one image differently
 # on another machine.
@@ -113,3 +114,37 @@ def teaching_groups(count: int) -> np.ndarray:
     elif (spare := FEWEST_RANKED + 1 - short) <= room / 2:
         room += spare
     return np.random.default_rng(0).permutation(count)[:room]
+
+
+# It counts the images that are flagged at this level, whatever the user's own.
+DRIFT_LEVEL = 0.05
+
+# Without drift, the share of those is at most the profile's own rate, at this confidence, and so
+# many true defects. With drift it is this much or more.
+CONFIDENCE = 0.99
+DEFECTS = 0.05
+DRIFTED = 0.5
+
+# Without drift, so many images pass between two alarms on average, or more (Lorden, 1971).
+QUIET_IMAGES = 100_000
+
+
+class Cusum:
+    """`evidence` is a log-likelihood ratio for drift, which starts again whenever it falls to 0."""
+
+    def __init__(self, ranking: Ranking) -> None:
+        if ranking.least > DRIFT_LEVEL:
+            raise OptionError(
+                "the profile ranks too few normal images to notice drift; fit on more"
+            )
+        usual = false_alarm_bound(len(ranking.sizes), DRIFT_LEVEL, CONFIDENCE) + DEFECTS
+        self.if_flagged = math.log(DRIFTED / usual)
+        self.if_not = math.log((1 - DRIFTED) / (1 - usual))
+        self.enough = math.log(QUIET_IMAGES)
+        self.evidence = 0.0
+
+    def add(self, pvalue: float) -> bool:
+        """Whether the stream has drifted. The evidence is capped, so that the alarm can end."""
+        step = self.if_flagged if pvalue <= DRIFT_LEVEL else self.if_not
+        self.evidence = min(max(self.evidence + step, 0.0), 2 * self.enough)
+        return self.evidence >= self.enough

@@ -6,8 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from onnx_si.stats.intervals import IntervalSet
-from onnx_si.stats.randomized import RandomizedNormal
-from onnx_si.stats.truncated import TruncatedNormal, log_sum
+from onnx_si.stats.truncated import RandomizedNormal, TruncatedNormal, log_sum
 
 Law = TruncatedNormal | RandomizedNormal
 ALTERNATIVES = ("two-sided", "equal-tailed", "greater", "less")

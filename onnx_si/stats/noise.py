@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from onnx_si.base.errors import InputError
+from onnx_si.base.messages import InputError
 
 # Gives independent values of mean 0 and variance 1, in an array of the shape asked for.
 Innovations = Callable[[tuple[int, ...]], np.ndarray]

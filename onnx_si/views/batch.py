@@ -6,11 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from onnx_si.base.notices import Notice
-from onnx_si.base.words import counted, one_line
+from onnx_si.base.messages import Notice, counted, one_line
+from onnx_si.records.options import Settings
 from onnx_si.records.results import Record
-from onnx_si.records.settings import Settings
-from onnx_si.stats.multiplicity import benjamini_hochberg
+from onnx_si.stats.rates import benjamini_hochberg
 from onnx_si.views import text
 
 MOST_LISTED = 20

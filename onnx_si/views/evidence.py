@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from onnx_si.base.words import counted
+from onnx_si.base.messages import counted
 from onnx_si.records.results import Maps, Record, ScanFinding
+from onnx_si.search.line import REACH
 from onnx_si.stats.inference import Law, conditional_law, log_density
 from onnx_si.stats.intervals import IntervalSet
-from onnx_si.stats.line import REACH
 from onnx_si.views import text
 from onnx_si.views.shapes import ANOMALY, KEPT, NEUTRAL, REGION, Mark, Plot
 

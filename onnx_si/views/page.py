@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from onnx_si.base.words import one_line
+from onnx_si.base.messages import one_line
 from onnx_si.records.results import Record
 from onnx_si.views import text
 from onnx_si.views.shapes import BOX, Mark, Plane, Plot, Scene

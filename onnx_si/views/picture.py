@@ -1,5 +1,7 @@
-"""A scene, drawn by matplotlib."""
+"""Figures by matplotlib, which need no display: a scene's picture, and any figure's file."""
 
+import io
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,35 @@ from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from onnx_si.views.figures import Picture
-from onnx_si.views.shapes import BOX, Mark, Plane, Plot, Scene
+from onnx_si.views.shapes import BOX, KEPT, NEUTRAL, REGION, Mark, Plane, Plot, Scene
+
+METHOD_COLOURS = {
+    "conformal": "#000000",
+    "selective": KEPT,
+    "over_conditioned": "#009e73",
+    "bonferroni": "#cc79a7",
+    "naive": REGION,
+    "score": NEUTRAL,
+    "model": NEUTRAL,
+    "squared_error": "#e69f00",
+}
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook, whether or not pyplot is in use."""
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self)
+
+
+def rendered(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
+    stream = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A file name in another script.
+        figure.savefig(
+            stream, format=kind, dpi=dpi, metadata={"Software": None} if kind == "png" else None
+        )
+    return stream.getvalue()
 
 
 def picture(scene: Scene) -> Figure:

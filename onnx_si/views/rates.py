@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import beta
 
-from onnx_si.base.words import counted
-from onnx_si.records.rates import Calibration, Evaluation
-from onnx_si.views.figures import METHOD_COLOURS
+from onnx_si.base.messages import counted
+from onnx_si.records.summaries import Calibration, Evaluation
+from onnx_si.views.picture import METHOD_COLOURS
 from onnx_si.views.shapes import NEUTRAL
 
 

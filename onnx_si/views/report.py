@@ -7,10 +7,10 @@ from pathlib import Path
 from string import Template
 from typing import NamedTuple
 
-from onnx_si.base.notices import Notice, NoticeCounts
-from onnx_si.files.atomic import replacing, writing
+from onnx_si.base.atomic import replacing, writing
+from onnx_si.base.messages import Notice, NoticeCounts
 from onnx_si.records.results import Record
-from onnx_si.stats.multiplicity import benjamini_hochberg
+from onnx_si.stats.rates import benjamini_hochberg
 from onnx_si.views import page, text
 from onnx_si.views.batch import Summary
 from onnx_si.views.page import escaped

@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from onnx_si.base.layout import any_channel
-from onnx_si.base.words import one_line
+from onnx_si.base.messages import one_line
 from onnx_si.records.options import Options
 from onnx_si.records.results import Maps, Record
-from onnx_si.scan.layers import WHOLE_ERROR
+from onnx_si.scan.feature_maps import WHOLE_ERROR
 from onnx_si.views import evidence, text
 from onnx_si.views.shapes import (
     ANOMALY,

@@ -5,12 +5,11 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from onnx_si.base.words import counted, describe_shape, listed, one_line
-from onnx_si.profiles.header import Header
+from onnx_si.base.messages import counted, describe_shape, listed, one_line
 from onnx_si.profiles.profile import Profile
-from onnx_si.records.model import Inspection, OpRule
+from onnx_si.profiles.storage import Header
 from onnx_si.records.options import Options
-from onnx_si.records.rates import Calibration, Evaluation
+from onnx_si.records.summaries import Calibration, Evaluation, Inspection, OpRule
 from onnx_si.stats.rates import Rate
 from onnx_si.views.text import fields, settings
 

@@ -4,12 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from onnx_si.base.words import counted, one_line, slices
-from onnx_si.records.options import SPECS, Options
+from onnx_si.base.messages import counted, one_line, slices
+from onnx_si.conformal.findings import MODEL
+from onnx_si.records.options import SPECS, Options, Settings
 from onnx_si.records.results import Record, RegionResult, ScanFinding
-from onnx_si.records.settings import Settings
-from onnx_si.scan.findings import MODEL
-from onnx_si.scan.layers import WHOLE_ERROR
+from onnx_si.scan.feature_maps import WHOLE_ERROR
 
 MOST_FINDINGS = 5
 

@@ -14,7 +14,7 @@ from onnx_si import Profile, SelectiveTest
 from onnx_si.api.ranking import rank
 from onnx_si.stats import normality
 from onnx_si.stats.conformal import Ranking, false_alarm_bound
-from onnx_si.stats.multiplicity import benjamini_hochberg
+from onnx_si.stats.rates import benjamini_hochberg
 from tests.binomial import assert_at_most, assert_rate
 from tests.graphs import Graph, autoencoder, saved
 

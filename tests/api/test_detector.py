@@ -14,8 +14,7 @@ from PIL import Image
 import onnx_si
 from onnx_si import Detector
 from onnx_si.models.washers import washers
-from onnx_si.stats.conformal import Ranking
-from onnx_si.stats.drift import Cusum
+from onnx_si.stats.conformal import Cusum, Ranking
 from tests.binomial import assert_at_most
 
 MODEL = onnx_si.example("vae_washers.onnx")

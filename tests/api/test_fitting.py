@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import onnx_si
 from onnx_si import InputError, Profile, SelectiveTest
-from onnx_si.api.fit_columns import with_columns_decided
+from onnx_si.fitting.columns import with_columns_decided
 from tests.binomial import assert_rate, assert_uniform
 from tests.graphs import autoencoder, saved
 

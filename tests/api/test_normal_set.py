@@ -12,7 +12,7 @@ import onnx_si
 from onnx_si import SelectiveTest
 from onnx_si.models.washers import washers
 from onnx_si.stats.duplicates import distinct
-from onnx_si.stats.kinship import kinship
+from onnx_si.stats.exchangeability import kinship
 from tests.api.test_conformal import plain
 from tests.binomial import assert_at_most
 from tests.graphs import autoencoder, saved

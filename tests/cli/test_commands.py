@@ -12,8 +12,8 @@ from scipy.stats import false_discovery_control
 
 import onnx_si
 from onnx_si.cli.main import main
-from onnx_si.files.formats import read
-from onnx_si.files.masks import marked
+from onnx_si.formats.reading import read
+from onnx_si.images.companions import marked
 
 ANOMALOUS, NORMAL = onnx_si.example("anomalous.npy"), onnx_si.example("normal.npy")
 PROMISED = [

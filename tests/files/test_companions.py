@@ -9,8 +9,9 @@ from PIL import Image
 
 import onnx_si
 from onnx_si import InputError, SelectiveTest
-from onnx_si.files.groups import Groups, numbered
-from onnx_si.files.images import Origin
+from onnx_si.base.arrays import numbered
+from onnx_si.images.groups import Groups
+from onnx_si.images.image import Origin
 from tests.graphs import autoencoder, saved
 
 RNG = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 
 from onnx_si import InputError, LimitError, SelectiveTest
-from onnx_si.files.formats import read_array
+from onnx_si.formats.reading import read_array
 from tests.files import samples
 from tests.files.samples import LEVELS, VALUES
 from tests.graphs import Graph, autoencoder, saved

@@ -14,7 +14,7 @@ from PIL import Image
 from pydicom import uid
 
 from onnx_si import InputError, SelectiveTest
-from onnx_si.files import formats
+from onnx_si.formats import reading
 from tests.files.samples import LEVELS
 from tests.graphs import autoencoder
 
@@ -36,7 +36,7 @@ def dataset(values, kind="MONOCHROME2", bits=12, **tags):
 
 def stored(data, name="a.dcm"):
     data.save_as(name, enforce_file_format=True)
-    return formats.read(name)[0]
+    return reading.read(name)[0]
 
 
 def images(shape, source, **options):
@@ -81,7 +81,7 @@ def test_the_jpeg_forms(syntax, signed):
 @pytest.mark.parametrize("lossless", [False, True])
 def test_jpeg_inside_a_tiff_is_warned_of_if_it_is_lossy(lossless):
     tifffile.imwrite("a.tif", LEVELS, compression="jpeg", compressionargs={"lossless": lossless})
-    assert bool(formats.read("a.tif")[0].warnings) != lossless
+    assert bool(reading.read("a.tif")[0].warnings) != lossless
 
 
 @pytest.mark.parametrize("form", ["with its meta group", "implicit", "explicit"])

@@ -10,11 +10,13 @@ from PIL import Image
 
 import onnx_si
 from onnx_si.base import limits
-from onnx_si.files import formats, geometry
-from onnx_si.files.groups import Groups
-from onnx_si.files.images import Origin, Reader
-from onnx_si.files.resizing import Resize
-from onnx_si.files.stored import Geometry, Stored
+from onnx_si.formats import reading
+from onnx_si.formats.stored import Geometry, Stored
+from onnx_si.images import geometry
+from onnx_si.images.groups import Groups
+from onnx_si.images.image import Origin
+from onnx_si.images.reader import Reader
+from onnx_si.images.resizing import Resize
 from tests.api.test_conformal import plain
 from tests.conftest import read_rows
 from tests.graphs import Graph, autoencoder, saved
@@ -141,7 +143,7 @@ def test_a_thumbnail_is_no_image(cli):
     with tifffile.TiffWriter("x.tif") as tiff:
         tiff.write(LEVELS[0, :4, :4], subfiletype=1, metadata=None)
         tiff.write(LEVELS[0], metadata=None)
-    (stored,) = formats.read("x.tif")
+    (stored,) = reading.read("x.tif")
     assert (stored.values[..., 0] == LEVELS[0]).all()
 
 

@@ -14,8 +14,9 @@ from scipy import ndimage
 from scipy.io import wavfile
 
 import onnx_si
-from onnx_si.files import formats, times
-from onnx_si.files.columns import Columns
+from onnx_si.formats import reading
+from onnx_si.formats.tables import Columns
+from onnx_si.images import patches
 from tests.api.test_conformal import plain
 from tests.graphs import Graph, autoencoder, saved
 
@@ -142,7 +143,7 @@ def test_a_gap_or_a_jump_costs_only_its_patches_and_a_finding_has_its_time(cli):
     ],
 )
 def test_jumps_in_times_as_people_write_them(ids, expected):
-    assert times.jumps(ids) == expected
+    assert patches.jumps(ids) == expected
 
 
 @pytest.mark.parametrize(("stride", "warned"), [(24, True), (7, False)])
@@ -180,11 +181,11 @@ def test_every_format_of_a_table_gives_the_same_values_and_names(cli):
         frame[:1].to_excel(book, sheet_name="notes")
         frame.to_excel(book, sheet_name="data", index=False)
     for name in "t.xlsx", "t.parquet", "t.csv.gz", "two.xlsx:data":
-        (stored,) = formats.read(name, Columns("time"))
+        (stored,) = reading.read(name, Columns("time"))
         np.testing.assert_array_equal(stored.values, frame[NAMES])
         assert stored.columns == tuple(NAMES) and stored.ids[1].endswith("01:00:00")
     with pytest.raises(onnx_si.InputError, match=r"sheets notes, data; name one"):
-        formats.read("two.xlsx")
+        reading.read("two.xlsx")
 
 
 def test_hdf5_and_wav(cli):
@@ -196,7 +197,7 @@ def test_hdf5_and_wav(cli):
         assert len(cli.rows("test", model, name, "--search=none")) == 3
     for samples in np.int16([-32768, 0, 16384]), np.uint8([0, 128, 192]), np.float32([-1, 0, 0.5]):
         wavfile.write("x.wav", 8000, samples)
-        assert formats.read("x.wav")[0].values.tolist() == [-1, 0, 0.5]
+        assert reading.read("x.wav")[0].values.tolist() == [-1, 0, 0.5]
 
 
 @pytest.mark.parametrize("label", ["id", "ignored", "none"])
@@ -205,11 +206,11 @@ def test_summaries_at_a_sheets_end_are_left_out(label, cli):
     ends = np.vstack([values, values.mean(axis=0).round(3), values.std(axis=0, ddof=1).round(3)])
     first = {} if label == "none" else {"part": [*map(str, range(20)), "Mean", "St. dev."]}
     columns = {"id": Columns("part"), "ignored": Columns(ignore=["part"]), "none": None}[label]
-    (stored,) = formats.read(sheet("t.csv", ends, **first), columns)
+    (stored,) = reading.read(sheet("t.csv", ends, **first), columns)
     assert len(stored.values) == 20 and [w.code for w in stored.warnings] == ["summary_row"]
 
 
 @pytest.mark.parametrize("header", ["", "a,b,c\n", "a,b,c\n-,kg,-\n"])
 def test_a_first_row_of_dashes_is_a_row_with_gaps(header, cli):
     Path("t.csv").write_text(f"{header}-,-,-\n1.5,2,3\n4,5,6\n")
-    assert np.isnan(formats.read("t.csv")[0].values).all(axis=1).tolist() == [True, False, False]
+    assert np.isnan(reading.read("t.csv")[0].values).all(axis=1).tolist() == [True, False, False]

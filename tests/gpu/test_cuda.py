@@ -14,8 +14,9 @@ import pytest
 import onnx_si
 from onnx_si.graph import runtime
 from onnx_si.graph.devices import choose_device
-from onnx_si.ops import RULES, Device, Op
+from onnx_si.ops.device import Device
 from onnx_si.ops.kernels import cuda
+from onnx_si.ops.registry import RULES, Op
 from tests.conftest import real_gpu
 from tests.graphs import autoencoder
 
@@ -127,7 +128,7 @@ def test_the_command_on_the_stand_in(options, stand_in, cli, vae):
 
 
 def test_pieces_stay_on_the_device_within_a_budget_from_its_free_memory(stand_in, vae, anomalous):
-    from onnx_si.ops import Pieces
+    from onnx_si.ops.pieces import Pieces
 
     test = onnx_si.SelectiveTest(vae, device="cuda")
     plan = test.setup(test.typical_layout()).region_test.plan

@@ -9,7 +9,7 @@ import pytest
 from onnx import TensorProto, helper, numpy_helper
 
 import onnx_si
-from onnx_si.graph import batching, compose, convert, mixing, model, runtime, sampling
+from onnx_si.graph import batching, compose, convert, model, runtime
 from tests import brute
 from tests.graph.test_exports import GREY, assert_as_plain, by_brute_force, pair, retyped, run
 from tests.graphs import Graph, autoencoder, runtime_function, saved
@@ -66,7 +66,7 @@ REWRITES = {
         lambda: (retyped(autoencoder(), np.float64), {}),
     ),
     "pruning": (model, "_candidates", lambda _, g, *__: Holder(g), lambda: (autoencoder(), {})),
-    "folding": (sampling, "fold_products", lambda _, g, __: Holder(g), with_sampling),
+    "folding": (convert, "fold_products", lambda _, g, __: Holder(g), with_sampling),
 }
 
 
@@ -109,7 +109,7 @@ def test_a_whole_tensor_reduction_sees_one_image(hook, batch, method):
 
 def test_a_planted_fault_in_widening_is_caught(monkeypatch):
     expected = run(autoencoder(middle=bounded), 4 * GREY, sigma=4)
-    monkeypatch.setattr(mixing, "keeps_apart", lambda *_: True)
+    monkeypatch.setattr(batching, "keeps_apart", lambda *_: True)
     for probes in 32, 0:  # With none, pieces are verified in batches, which shows the fault.
         test = onnx_si.SelectiveTest(
             autoencoder(middle=bounded), threshold=0.7, sigma=4, probes=probes
@@ -153,7 +153,7 @@ def test_ops_that_mix_a_batch_are_told_without_running_them(name):
     proto = autoencoder(middle=MIXING.get(name, lambda g, x: g.op("Softmax", x, axis=1)))
     values = {t.name: numpy_helper.to_array(t) for t in proto.graph.initializer}
     values |= runtime.trace(proto, np.zeros((3, 1, 8, 8), np.float32))
-    assert mixing.keeps_apart(proto.graph, values, 3) == (name == "none")
+    assert batching.keeps_apart(proto.graph, values, 3) == (name == "none")
 
 
 def random_layer(graph, x):

@@ -15,9 +15,10 @@ import onnx
 from onnx import TensorProto, numpy_helper
 from onnx.backend.test.loader import load_model_tests
 
-from onnx_si.base.errors import ModelError
+from onnx_si.base.messages import ModelError
 from onnx_si.graph import convert, walk
-from onnx_si.ops import RULES, Context, Device, NoRule, Varying
+from onnx_si.ops.device import Device
+from onnx_si.ops.registry import RULES, Context, NoRule, Varying
 from tests.graphs import assert_follows_runtime
 
 DOCUMENT = Path(__file__).resolve().parents[2] / "docs/ops.md"

@@ -2,7 +2,8 @@ import re
 
 import pytest
 
-from onnx_si.ops import RULES, Device
+from onnx_si.ops.device import Device
+from onnx_si.ops.registry import RULES
 from tests.ops import conformance
 from tests.ops.test_rules import LINES
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from onnx_si.ops import Device
 from onnx_si.ops.conditions import Conditions, Slack
+from onnx_si.ops.device import Device
 from onnx_si.ops.kernels.cpu import CompiledCpu
 from onnx_si.ops.windows import sliding
 from tests.graphs import Graph

@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
-from onnx_si.ops import RULES, Context, Device, NoRule, Pieces, Varying, movement
+from onnx_si.ops import movement
+from onnx_si.ops.device import Device
 from onnx_si.ops.kernels import cpu
+from onnx_si.ops.pieces import Pieces
+from onnx_si.ops.registry import RULES, Context, NoRule, Varying
 from onnx_si.ops.tolerances import CHORD
 from tests.graphs import Graph, assert_follows_runtime, program_of
 

@@ -6,8 +6,8 @@ from scipy import ndimage
 
 import onnx_si
 from onnx_si.scan.baseline import Samples
-from onnx_si.scan.layers import KINDS
-from onnx_si.scan.standardisation import counted_features
+from onnx_si.scan.feature_maps import KINDS
+from onnx_si.scan.features import counted_features
 from onnx_si.stats.conformal import Ranking
 from tests.graphs import Graph, runtime_function
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import onnx_si
-from onnx_si.scan import neighbours, teaching
+from onnx_si.scan import neighbours, training
 from tests.api.test_conformal import plain
 from tests.graphs import autoencoder
 
@@ -50,7 +50,7 @@ def test_a_large_image_has_coarser_weights_and_nearly_the_same_statistic(monkeyp
     model, normal = autoencoder((1, 1, 21, 26)), plain(60, 0, (21, 26))
     image, fine = plain(1, 1, (21, 26))[0], onnx_si.fit(model, normal)
     image[15:18, 20:23] += 5
-    monkeypatch.setattr(teaching, "MOST_CELLS", 40)
+    monkeypatch.setattr(training, "MOST_CELLS", 40)
     coarse = onnx_si.fit(model, normal)
     assert (
         max(

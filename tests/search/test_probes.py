@@ -9,7 +9,7 @@ from scipy import stats
 
 import onnx_si
 from onnx_si.search import survey, truncation
-from onnx_si.search.density import Density
+from onnx_si.search.line import Density
 from onnx_si.search.probes import Prober
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.truncated import TruncatedNormal

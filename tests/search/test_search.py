@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import onnx_si
-from onnx_si.api.analysis import select
-from onnx_si.api.simulation import square
+from onnx_si.evaluation.simulation import square
 from onnx_si.graph import network
-from onnx_si.ops import RULES, Op
+from onnx_si.ops.registry import RULES, Op
+from onnx_si.pipeline.analysis import select
 from onnx_si.search import cells, survey, tracks, truncation
 from onnx_si.search.probes import Prober
 from onnx_si.search.truncation import search_along

@@ -3,9 +3,10 @@ import pytest
 from scipy import stats
 
 from onnx_si import InputError, OptionError
-from onnx_si.stats import families, noise
+from onnx_si.evaluation import simulation
+from onnx_si.stats import noise
 from onnx_si.stats.estimation import shrunk_covariance
-from onnx_si.stats.multiplicity import benjamini_hochberg
+from onnx_si.stats.rates import benjamini_hochberg
 
 GRID = (2, 3, 5)
 RNG = np.random.default_rng(0)
@@ -93,9 +94,9 @@ def test_a_stationary_target_is_a_covariance_and_draws_from_it():
     np.testing.assert_allclose(np.cov(draws.T), matrix, atol=0.1 * matrix.max())
 
 
-@pytest.mark.parametrize("family", families.FAMILIES)
+@pytest.mark.parametrize("family", simulation.FAMILIES)
 def test_a_family_is_standard_and_at_its_distance(family):
-    draws = families.standardised(family, 0.04)(np.random.default_rng(0))((400_000,))
+    draws = simulation.standardised(family, 0.04)(np.random.default_rng(0))((400_000,))
     normal = stats.norm.ppf((np.arange(len(draws)) + 0.5) / len(draws))
     assert (draws.mean(), draws.std()) == pytest.approx((0, 1), abs=0.007)
     assert np.abs(np.sort(draws) - normal).mean() == pytest.approx(0.04, abs=0.004)
@@ -103,7 +104,7 @@ def test_a_family_is_standard_and_at_its_distance(family):
 
 def test_a_distance_out_of_a_familys_reach_is_refused():
     with pytest.raises(OptionError, match="between"):
-        families.standardised("gennormflat", 3.0)
+        simulation.standardised("gennormflat", 3.0)
 
 
 def test_adjusted_pvalues_are_scipys_and_skip_untested_images():

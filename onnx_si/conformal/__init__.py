@@ -1,0 +1,1 @@
+"""The statistics of split conformal prediction, and the places that they find."""

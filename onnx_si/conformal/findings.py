@@ -1,0 +1,254 @@
+"""The places that pass the level: where each is, its outline, and what found it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from onnx_si.base.layout import Shape
+from onnx_si.conformal.sizes import Block, Excess, widened, within
+from onnx_si.records.results import ScanFinding
+from onnx_si.scan.feature_maps import WHOLE_ERROR, Layer
+from onnx_si.scan.features import Reading
+from onnx_si.stats.conformal import Ranking
+
+# An outline stays within so many pixels of the windows that pass the level.
+REACH = 5
+
+# It starts from the largest deviation within so many pixels of the finding's peak.
+START_REACH = 2
+
+# It takes the pixels that rise above their surroundings by this share of what its start does.
+LEAST_SHARE = 0.2
+
+
+def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndarray:
+    """The connected pixels that deviate in the same direction as `peak`, and nearly as far.
+
+    Both arrays are (channels, *spatial). `passing` marks the centres of the finding's windows.
+    """
+    from scipy import ndimage
+
+    axes = tuple(range(1, deviations.ndim))
+    heights = deviations if deviations[peak] >= 0 else -deviations
+    near = ndimage.maximum_filter(passing, 2 * REACH + 1, axes=axes)
+    surroundings = heights[near & ~passing]
+    ground = max(float(np.median(surroundings)), 0.0) if surroundings.size else 0.0
+    channel, *place = peak
+    around_peak = [slice(max(at - START_REACH, 0), at + START_REACH + 1) for at in place]
+    top = float(heights[channel][tuple(around_peak)].max())
+    high = near & (heights >= ground + LEAST_SHARE * (top - ground))
+    if deviations.ndim == 2:  # A sensor's finding stays with that sensor.
+        high[np.arange(len(high)) != channel] = False
+    high[peak] = True
+    labels, _ = ndimage.label(high.any(axis=0), np.ones((3,) * len(axes)))
+    return high & (labels == labels[*place])
+
+
+# What stands for a family of layers where the model's own score gives the verdict.
+MODEL = "model"
+
+# A vague peak moves to where the sharp map is at least this many times as large.
+FAR_SHARPER = 2
+
+# An outline follows the windows of 3, which noise cannot break up, plus this much of single pixels.
+PIXEL_WEIGHT = 2
+
+
+@dataclass(frozen=True)
+class Part:
+    """A connected set of pixels: over all channels of a picture, or of one sensor.
+
+    It is strongest at `peak`. `passing` and `outline` are (channels, *spatial) within `block`. The
+    first marks the centres of the windows that pass the level, and the second the anomaly itself.
+    """
+
+    strength: float
+    peak: Shape
+    family: str
+    block: Block
+    passing: np.ndarray
+    outline: np.ndarray
+
+
+def _argmax(values: np.ndarray) -> Shape:
+    return tuple(map(int, np.unravel_index(values.argmax(), values.shape)))
+
+
+def _argmax_in(block: Block, values: np.ndarray, among: np.ndarray) -> Shape:
+    """The place in all of `values` of the largest that is marked `among` those of `block`."""
+    return _placed(_argmax(np.where(among, values[:, *block], -np.inf)), block)
+
+
+def _placed(in_block: Shape, block: Block) -> Shape:
+    channel, *offsets = in_block
+    return channel, *(int(along.start) + offset for along, offset in zip(block, offsets))
+
+
+def _connected(heat: np.ndarray, passing: np.ndarray, family: str) -> list[Part]:
+    """The parts of `passing`, the strongest first."""
+    from scipy import ndimage
+
+    # Channels touch each other in a picture, but not in a table or a log.
+    touching = np.ones((3,) * passing.ndim, bool)
+    if passing.ndim == 2:
+        touching[[0, 2]] = False
+        labels, _ = ndimage.label(passing, touching)
+    else:
+        labels = ndimage.label(passing.any(axis=0), touching[0])[0][None]
+    parts = []
+    for label, (_, *spatial) in enumerate(ndimage.find_objects(labels), 1):
+        block = tuple(spatial)
+        inside = passing[:, *block] & (labels[:, *block] == label)
+        peak = _argmax_in(block, heat, inside)
+        parts.append(Part(float(heat[peak]), peak, family, block, inside, inside))
+    return sorted(parts, key=lambda part: -part.strength)
+
+
+def parts_of_score(score: np.ndarray, critical: float) -> list[Part]:
+    """Where the model's own `score` is above the `critical` value."""
+    return _connected(score, score > critical, MODEL)
+
+
+def peak_of_score(score: np.ndarray) -> Shape:
+    return _argmax(score)
+
+
+def strongest_window(reading: Reading) -> tuple[Shape, int]:
+    """The centre and the size of the window that stands out most."""
+    feature = max(reading.local_features, key=reading.strengths.__getitem__)
+    layer = reading.layer(feature)
+    channel, *place = _argmax(reading.side(feature)[0])
+    corner = channel, *(at * layer.stride for at in place)
+    return _middle(corner, layer, reading.grid), layer.window
+
+
+def parts_of_scan(
+    reading: Reading, ranking: Ranking, alpha: float, visible: np.ndarray | None
+) -> list[Part]:
+    """The whole image is one more, and the first, if its error is rarer than any window."""
+    parts = _local_parts(reading, ranking.critical(alpha))
+    statistic = float(reading.statistic[0])
+    pvalue = ranking.pvalue(statistic)
+    if pvalue > alpha or (parts and ranking.pvalue(parts[0].strength) == pvalue):
+        return parts
+    everything = np.ones(reading.grid, bool) if visible is None else visible
+    peak = parts[0].peak if parts else strongest_window(reading)[0]
+    block = tuple(slice(0, length) for length in reading.grid[1:])
+    return [Part(statistic, peak, WHOLE_ERROR, block, everything, everything), *parts]
+
+
+def _local_parts(reading: Reading, critical: float) -> list[Part]:
+    features = [k for k in reading.local_features if reading.strengths[k] > critical]
+    if not features:
+        return []
+    heat = np.full(reading.grid, -np.inf, np.float32)
+    sources = np.zeros(reading.grid, np.int16)
+    for feature in features:
+        more = reading.heat_of(feature)
+        sources[more > heat] = feature
+        np.maximum(heat, more, out=heat)
+    # The heat is in float32. The exact statistic decides for the strongest window.
+    strongest = max(reading.strengths[k] for k in features)
+    passing = (heat > np.float64(critical)) | (heat == heat.max())
+    first, *others = _connected(heat, passing, "")
+    parts = [replace(first, strength=strongest)]
+    parts += [replace(part, strength=min(part.strength, strongest)) for part in others]
+    parts = [part for part in parts if part.strength > critical]
+    layers = [reading.layer(int(sources[part.peak])) for part in parts]
+    parts = [
+        replace(part, family=layer.kind.family, peak=_middle(part.peak, layer, reading.grid))
+        for part, layer in zip(parts, layers)
+    ]
+    pixels = reading.map_of(reading.finest)[0] if reading.finest else None
+    if reading.is_log and pixels is not None:
+        parts = [_at_its_sample(part, layer, np.abs(pixels)) for part, layer in zip(parts, layers)]
+    if reading.guide is None:
+        return parts
+    guide = reading.map_of(reading.guide)[0]
+    if not reading.is_log:
+        parts = [_pointed(part, layer, guide) for part, layer in zip(parts, layers)]
+    sharpened = guide if pixels is None else guide + PIXEL_WEIGHT * pixels
+    claimed = passing.copy()
+    return [_outlined(part, layer, sharpened, claimed) for part, layer in zip(parts, layers)]
+
+
+def _at_its_sample(part: Part, layer: Layer, sizes: np.ndarray) -> Part:
+    """With its peak on that sample of the strongest window that has the largest of `sizes`."""
+    channel, centre = part.peak
+    (window,) = widened((slice(centre, centre + 1),), layer.window // 2, sizes.shape[1:])
+    return replace(part, peak=(channel, window.start + int(sizes[channel, window].argmax())))
+
+
+def _outlined(part: Part, layer: Layer, guide: np.ndarray, claimed: np.ndarray) -> Part:
+    """`part`, with its outline, which it adds to the `claimed` pixels.
+
+    A vague `layer` finds what no sharp map need show, so its windows' centres stay in the outline.
+    """
+    peak = part.peak
+    block = widened(part.block, max(REACH, layer.window // 2), guide.shape[1:])
+    passing = np.zeros(guide[:, *block].shape, bool)
+    passing[:, *within(part.block, block)] = part.passing
+    peak_in_block = peak[0], *(at - along.start for at, along in zip(peak[1:], block))
+    pixels = outline(guide[:, *block], passing, peak_in_block)
+    pixels &= passing | ~claimed[:, *block]
+    if layer.is_vague:
+        pixels |= passing
+    claimed[:, *block] |= pixels
+    return replace(part, block=block, passing=passing, outline=pixels)
+
+
+def _middle(corner: Shape, layer: Layer, grid: Shape) -> Shape:
+    """Of the pixels that one value of a layer's map stands for, from the first of them."""
+    channel, *place = corner
+    return channel, *(min(at + layer.stride // 2, n - 1) for at, n in zip(place, grid[1:]))
+
+
+def _pointed(part: Part, layer: Layer, guide: np.ndarray) -> Part:
+    """A vague `layer`'s peak moves within its window, to where `guide` is far larger."""
+    if not layer.is_vague:
+        return part
+    near = np.zeros(part.passing.shape[1:], bool)
+    centre = tuple(
+        slice(at - along.start, at - along.start + 1)
+        for at, along in zip(part.peak[1:], part.block)
+    )
+    near[widened(centre, layer.window // 2, near.shape)] = True
+    sizes = np.where(part.passing & near, np.abs(guide[:, *part.block]), -1)
+    if FAR_SHARPER * abs(guide[part.peak]) > sizes.max():
+        return part
+    return replace(part, peak=_placed(_argmax(sizes), part.block))
+
+
+def mask_of(parts: list[Part], grid: Shape) -> np.ndarray:
+    """The outlines together. That of the whole image counts only where there is no other."""
+    mask = np.zeros(grid, bool)
+    for part in [part for part in parts if part.family != WHOLE_ERROR] or parts:
+        mask[:, *part.block] |= part.outline
+    return mask
+
+
+def described(
+    parts: list[Part], ranking: Ranking, alpha: float, excess: Excess, region: np.ndarray
+) -> tuple[ScanFinding, ...]:
+    """On the model's pixels and scale. `region` is the one that the model flags."""
+    sizes = excess.sizes([(part.block, part.passing) for part in parts], alpha)
+    findings = []
+    for part, size in zip(parts, sizes):
+        bounded = math.isfinite(size.margin)
+        touched = region[:, *part.block].any(axis=0) & part.outline.any(axis=0)
+        findings.append(
+            ScanFinding(
+                pvalue=ranking.pvalue(part.strength),
+                peak=list(part.peak),
+                size=int(part.outline.sum()),
+                box=size.box,
+                excess=size.excess,
+                excess_low=size.excess - size.margin if bounded else None,
+                excess_high=size.excess + size.margin if bounded else None,
+                confirmed=abs(size.excess) > size.margin,
+                layer=part.family,
+                in_region=bool(touched.any()),
+            )
+        )
+    return tuple(findings)

@@ -1,0 +1,1 @@
+"""False alarms and detections, on images whose truth is known."""

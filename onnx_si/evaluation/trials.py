@@ -1,0 +1,130 @@
+"""Run the test over a set of images, and keep what rates are made from."""
+
+import contextlib
+import functools
+from collections import Counter
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.layout import any_channel
+from onnx_si.base.messages import Notice, NoticeCounts, named
+from onnx_si.batches.batch import Batch
+from onnx_si.images.image import Image, Origin, Read
+from onnx_si.inference.hypothesis import within_steps
+from onnx_si.records.options import Settings
+from onnx_si.records.results import Maps
+from onnx_si.records.summaries import METHODS
+
+DOES_NOT_APPLY = "The selective p-value does not apply: the fitted noise model does not fit."
+NOT_LIKE_THE_PROFILE = (
+    "These normal images are not like the profile's. Fit it on images that the VAE was not trained "
+    "on, taken and prepared as these were, and give --groups where images share a patient or a "
+    "part."
+)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One image's outcome. `hits` says, for its peak, region and score, if on the truth.
+
+    `dice` is the overlap of its findings and of its region with the truth.
+    """
+
+    origin: Origin
+    error: str | None = None
+    pvalues: dict[str, float] = field(default_factory=dict)
+    statistic: float | None = None
+    max_score: float | None = None
+    hits: dict[str, bool] = field(default_factory=dict)
+    warnings: list[Notice] = field(default_factory=list)
+    hashes: dict[str, str] = field(default_factory=dict)
+    squared_error: float | None = None
+    dice: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass
+class Tally:
+    trials: list[Trial] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+    notices: NoticeCounts = field(default_factory=NoticeCounts)
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def run(self, test: SelectiveTest, images: Iterable[Read]) -> Generator[Trial, None, None]:
+        """Yields each trial once it is counted. Close it to stop early."""
+        here, sent = (functools.partial(_trial, each) for each in (test, test.for_workers()))
+        with contextlib.closing(iter(Batch(here, _failure, images, test.workers, sent))) as trials:
+            for trial in trials:
+                self.trials.append(trial)
+                self.errors += [trial.error] if trial.error else []
+                own = [notice for notice in trial.warnings if notice not in test.warnings]
+                self.notices.add(trial.origin.name, own)
+                self.counts.update(trial.pvalues.keys())
+                yield trial
+
+    def settings(self, test: SelectiveTest) -> Settings:
+        """The test's, with the hashes of a mask and a reference that all images share."""
+        return test.settings.having(**next((t.hashes for t in self.trials if not t.error), {}))
+
+
+def given(
+    trials: Sequence[Trial], groups: np.ndarray | None, method: str
+) -> tuple[list[float], np.ndarray | None]:
+    """The p-values that `method` gave, and the groups of their images."""
+    chosen = [i for i, trial in enumerate(trials) if method in trial.pvalues]
+    return [trials[i].pvalues[method] for i in chosen], None if groups is None else groups[chosen]
+
+
+def _trial(test: SelectiveTest, image: Read) -> Trial:
+    result = test.attempt(image)
+    if result.maps is None or not isinstance(image, Image):
+        return _failure(image, result.message or "")
+    maps = result.maps
+    keys = METHODS | {"model": "pvalue_model"}
+    pvalues = {name: getattr(result, key) for name, key in keys.items()}
+    companions = {"mask_sha256": image.mask, "reference_sha256": image.reference}
+    truth = any_channel(image.truth.values) if image.truth else None
+    return Trial(
+        origin=image.origin,
+        pvalues={name: pvalue for name, pvalue in pvalues.items() if pvalue is not None},
+        statistic=result.anomaly_statistic,
+        max_score=result.max_score,
+        hits={} if truth is None else _hits(maps, truth),
+        warnings=result.warnings,
+        hashes={key: given.sha256 for key, given in companions.items() if given and not given.own},
+        squared_error=None if test.options.score == "output" else _squared_error(maps),
+        dice={} if truth is None else _overlaps(maps, truth),
+    )
+
+
+def _squared_error(maps: Maps) -> float | None:
+    visible = (maps.image - maps.output)[maps.eligible]
+    return float(np.square(visible).mean()) if visible.size else None
+
+
+def _hits(maps: Maps, truth: np.ndarray) -> dict[str, bool]:
+    near = within_steps(truth, 1)[0]
+    scores = np.where(maps.eligible, maps.score, -np.inf)
+    highest = np.unravel_index(scores.argmax(), scores.shape)
+    return {
+        "region": bool((maps.region & near).any()),
+        "score": bool(near[highest[1:]]),
+        "peak": maps.verdict is not None and bool(near[maps.verdict.peak[1:]]),
+    }
+
+
+def _overlaps(maps: Maps, truth: np.ndarray) -> dict[str, float]:
+    """Dice's coefficient of each mask that marks anything."""
+    masks = {"findings": maps.verdict.mask} if maps.verdict else {}
+    masks["region"] = maps.region
+    planes = {name: any_channel(mask) for name, mask in masks.items() if mask.any()}
+    return {
+        name: float(2 * (plane & truth).sum() / (plane.sum() + truth.sum()))
+        for name, plane in planes.items()
+    }
+
+
+def _failure(image: Read, message: str) -> Trial:
+    return Trial(image.origin, named(image.name, message))

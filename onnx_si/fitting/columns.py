@@ -1,0 +1,101 @@
+"""Tell from the first normal images whether their last axis holds a table's columns."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.images.image import Image
+from onnx_si.images.listing import Entry
+
+# Neighbours along a signal correlate by this much more than places far apart do.
+ORDERED_LEAD = 0.15
+
+# Columns have their own units if the spreads of neighbours usually differ by this factor.
+OWN_UNITS = 1.6
+
+# Far columns are related if they correlate by so many times what chance gives.
+BEYOND_CHANCE = 1.5
+
+# A sheet of up to so many columns is a table unless it shows an order. A wider one is a signal
+# unless it shows that it has none.
+MOST_COLUMNS = 64
+
+# Fewer rows show nothing, and longer ones are signals.
+FEWEST_ROWS = 10
+LONGEST = 1024
+
+
+def has_no_order(rows: np.ndarray, from_sheet: bool) -> bool:
+    """`rows` is (samples, places). Medians decide, so that one column's unit cannot."""
+    count, width = rows.shape
+    if count < FEWEST_ROWS or not 1 < width <= LONGEST:
+        return False
+    spreads = rows.std(axis=0)
+    varying = spreads > 1e-12 * np.abs(rows).max(axis=0)
+    if varying.sum() < 4:
+        return from_sheet and width <= MOST_COLUMNS
+    if np.median(np.abs(np.diff(np.log(spreads[varying])))) > math.log(OWN_UNITS):
+        return True
+    correlations = np.abs(np.corrcoef(rows[:, varying].T))
+    far = correlations[np.triu_indices(len(correlations), max(len(correlations) // 3, 2))]
+    lead = np.median(np.diagonal(correlations, 1)) - np.median(far)
+    if lead > ORDERED_LEAD + 1 / math.sqrt(count):
+        return False
+    if width > MOST_COLUMNS:
+        return False
+    related = np.sqrt(np.mean(far**2)) > BEYOND_CHANCE / math.sqrt(count) + 0.02
+    return from_sheet or bool(related)
+
+
+# So many images are looked at, or fewer if they already hold so many values.
+FIRST_IMAGES = 300
+ENOUGH_VALUES = 2**22
+
+
+def with_columns_decided(
+    test: SelectiveTest, listing: list[Entry] | Iterator[Entry]
+) -> tuple[SelectiveTest, list[Entry] | Iterator[Entry]]:
+    """`test`, or one that takes columns as channels; and the whole `listing` once more."""
+    if not test.may_take_columns:
+        return test, listing
+    taken, images = _first_images(test, listing)
+    if not isinstance(listing, list):
+        listing = itertools.chain(taken, listing)
+    if _are_columns(test, images):
+        return test.with_columns(), listing
+    return test, listing
+
+
+def _first_images(test: SelectiveTest, listing: Iterable[Entry]) -> tuple[list[Entry], list[Image]]:
+    """The entries that were taken from `listing`, and enough of their images."""
+    taken: list[Entry] = []
+    images: list[Image] = []
+    reader = None
+    for entry in itertools.islice(listing, FIRST_IMAGES):
+        taken.append(entry)
+        reader = reader or test.reader.like(entry).alone()
+        for read in reader.many([entry]):
+            if not isinstance(read, Image):
+                continue
+            images.append(read)
+            if len(images) == FIRST_IMAGES or len(images) * read.values.size >= ENOUGH_VALUES:
+                return taken, images
+    return taken, images
+
+
+def _are_columns(test: SelectiveTest, images: list[Image]) -> bool:
+    if not images or len({image.values.shape for image in images}) > 1:
+        return False
+    channels, *lengths = images[0].values.shape
+    from_sheet = images[0].names is not None
+    # An array of two axes is a picture if the model has a channel axis for it.
+    is_log = len(lengths) == 2 and (from_sheet or not test.model.input.spec.known)
+    if channels > 1 or not (len(lengths) == 1 or is_log) or images[0].is_picture:
+        return False
+    if len(lengths) == 1 and test.reader.preparation.any_size:
+        return False
+    rows = np.concatenate([image.values.reshape(-1, lengths[-1]) for image in images])
+    return has_no_order(rows, from_sheet)

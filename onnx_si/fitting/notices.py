@@ -1,0 +1,283 @@
+"""What `fit` has to say of its normal images. Nothing here changes a p-value."""
+
+import dataclasses
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.messages import Notice, counted, listed
+from onnx_si.fitting.normal_set import NormalSet
+from onnx_si.fitting.splits import Split
+from onnx_si.images.image import Image
+from onnx_si.images.listing import Entry
+from onnx_si.images.resizing import OPENCV
+from onnx_si.inference.scale_advice import CLEARLY, better, relative_error
+from onnx_si.stats.exchangeability import Kinship, differing_sets, holds_one_phase, kinship, memory
+
+# Fewer images give only a rough noise model.
+FEW_IMAGES = 50
+
+# Other preparations are tried on so many images.
+TRIED = 4
+
+# From this share of near copies on they are named. From the second on, they lower the number of
+# independent images by too much for the bound on the false alarms.
+NOTABLE_COPIES = 0.05
+HARMFUL_COPIES = 0.15
+
+# So many patches show their phase.
+MOST_PATCHES = 500
+
+# Folders are compared if they have so many images, on so many values of each. More folders than
+# MOST_PRODUCTS are patients or parts.
+FEWEST_OF_A_PRODUCT = 10
+COMPARED_VALUES = 2**14
+MOST_PRODUCTS = 18
+
+NOT_NORMAL = re.compile(
+    r"ground.?truth|mask|defect|(?<![a-z])(bad|ng|anomal|abnormal|broken)", re.I
+)
+
+
+@dataclass(frozen=True)
+class Review:
+    """`independent` says that nothing shows the images to depend on each other.
+
+    `suspected_groups` has a label for each image, which near copies share.
+    """
+
+    notices: list[Notice]
+    independent: bool
+    near_copies: int
+    suspected_groups: np.ndarray
+
+
+def reviewed(
+    test: SelectiveTest, images: NormalSet, split: Split, listing: Iterable[Entry]
+) -> Review:
+    kin = kinship(images, split.kept)
+    near_copies = _near_copies(kin, split)
+    groups = len(np.unique(split.groups[split.kept]))
+    long_memory = list(_of_memory(images, split))
+    dependent = split.labelled or bool(long_memory) or near_copies > HARMFUL_COPIES * groups
+    advice = [*_of_preparation(test, images, split), *_of_resizing(test, images, listing)]
+    # Advice that names the options takes the place of the general one.
+    of_each = [n for n in images.notices.summary() if not (advice and n.code == "wrong_scale")]
+    notices = [*of_each, *advice, *_of_count(images, split), *long_memory]
+    if near_copies > NOTABLE_COPIES * groups:
+        notices.append(_of_near_copies(near_copies, groups, split.labelled))
+    if not split.labelled:
+        notices += _of_missing_groups(images, kin)
+    notices += [*_of_phase(images, split), *_of_products(images, split), *_of_files(images)]
+    suspected = len(images) + np.arange(len(images))
+    suspected[split.kept] = kin.families
+    first_with_hash = {images.fingerprints[i]: suspected[i] for i in split.kept.tolist()}
+    for index in split.distinct.copies.tolist():
+        suspected[index] = first_with_hash[images.fingerprints[index]]
+    return Review(notices, not dependent, near_copies, suspected)
+
+
+def _near_copies(kin: Kinship, split: Split) -> int:
+    """How many groups are all but copies of another, in one image or more."""
+    groups = split.groups[split.kept].tolist()
+    first_group: dict[int, int] = {}
+    repeating = {
+        g for f, g in zip(kin.families.tolist(), groups) if first_group.setdefault(f, g) != g
+    }
+    return len(repeating)
+
+
+def _of_near_copies(count: int, among: int, labelled: bool) -> Notice:
+    unit = "groups" if labelled else "images"
+    unbounded = ", so no bound on the false alarms is stated"
+    return Notice(
+        "copies",
+        f"some normal {unit} look like near copies of others: {count:,} of {among:,} do, and all "
+        f"are kept{unbounded if count > HARMFUL_COPIES * among else ''}; if they are shots of one "
+        "part, new parts will be flagged too often, so write the suspected groups with "
+        "--save-groups FILE, check them, and fit again with --groups FILE; if they are variants "
+        "that recur, the level holds",
+    )
+
+
+def _of_memory(images: NormalSet, split: Split) -> Iterator[Notice]:
+    """Patches that --groups joins may depend on each other freely."""
+    origins = images.origins
+    successive = [
+        (before, after)
+        for before, after in itertools.pairwise(split.kept.tolist())
+        if origins[before].place
+        and origins[before].whole == origins[after].whole
+        and split.groups[before] != split.groups[after]
+    ]
+    if correlation := memory(images, np.array(successive)):
+        yield Notice(
+            "long_memory",
+            "successive patches depend on each other: their levels or spreads correlate by "
+            f"{correlation:.2f}, so a new recording may be flagged far more often than the level, "
+            "and no bound is stated; remove the slow trend, or fit on many recordings with "
+            "--groups file",
+        )
+
+
+def _of_preparation(test: SelectiveTest, images: NormalSet, split: Split) -> Iterator[Notice]:
+    """A notice if a usual preparation suits the model clearly better than the one given."""
+    if test.options.score == "output" or len(images.scalings) > 1:
+        return
+    first = images.first
+    alike = [
+        i
+        for i in split.kept
+        if all(np.array_equal(v, images.inputs[i][n]) for n, v in first.inputs.items())
+    ]
+    some = [dataclasses.replace(first, values=images[i]) for i in _spread(alike, TRIED)]
+    reconstruct = test.setup(first.layout, first.inputs).selector.output
+    if some and (advice := better(some, test.options, reconstruct)):
+        yield Notice(
+            "better_preparation",
+            "the model reconstructs these images clearly better with another preparation: "
+            f"{advice}; run `onnx-si fit` again with that",
+        )
+
+
+def _spread(indices: list[int], count: int) -> list[int]:
+    """Up to `count` of them, evenly spread."""
+    return indices[:: max(-(-len(indices) // count), 1)]
+
+
+def _of_resizing(
+    test: SelectiveTest, images: NormalSet, listing: Iterable[Entry]
+) -> Iterator[Notice]:
+    """Any model reconstructs a smoother image better, so only OpenCV's rougher one is tried."""
+    options = test.options
+    if not options.resize or options.resize.startswith(OPENCV) or options.score == "output":
+        return
+    _, colon, size = options.resize.partition(":")
+    other = dataclasses.replace(options, resize=f"{OPENCV}{colon}{size}")
+    errors = []
+    for used in options, other:
+        preparation = dataclasses.replace(images.reader.preparation, options=used)
+        read = dataclasses.replace(images.reader, preparation=preparation).many(listing)
+        errors.append(
+            [
+                relative_error(x.values, test.setup(x.layout, x.inputs).selector.output(x.values))
+                for x in itertools.islice(read, TRIED)
+                if isinstance(x, Image)
+            ]
+        )
+    if (
+        errors[0]
+        and len(errors[0]) == len(errors[1])
+        and np.mean(errors[1]) < CLEARLY * np.mean(errors[0])
+    ):
+        yield Notice(
+            "better_preparation",
+            "the model reconstructs these images clearly better with another preparation: "
+            f"--resize {other.resize} fits; run `onnx-si fit` again with that",
+        )
+
+
+def _of_phase(images: NormalSet, split: Split) -> Iterator[Notice]:
+    if not images.origins[0].place or images.first.values.ndim != 2:
+        return
+    patches = np.array([images[i] for i in _spread(split.kept.tolist(), MOST_PATCHES)])
+    if holds_one_phase(patches):
+        yield Notice(
+            "one_phase",
+            "the normal patches all start at one phase of a cycle: a recording that starts at "
+            "another will be flagged throughout; start each at the same phase, or fit with a "
+            "smaller --patches that does not divide the cycle",
+        )
+
+
+def _of_products(images: NormalSet, split: Split) -> Iterator[Notice]:
+    folders: dict[str, list[int]] = {}
+    for index in split.kept.tolist():
+        if file := images.origins[index].file:
+            folders.setdefault(str(file.parent), []).append(index)
+    large = {
+        name: members for name, members in folders.items() if len(members) >= FEWEST_OF_A_PRODUCT
+    }
+    if not 1 < len(large) <= MOST_PRODUCTS:
+        return
+    step = images.first.values.size // COMPARED_VALUES + 1
+    sets = {}
+    for name, members in large.items():
+        some = _spread(members, 3 * FEWEST_OF_A_PRODUCT)
+        values = np.array([images.visible(i).ravel()[::step] for i in some])
+        outputs = np.array(
+            [
+                np.broadcast_to(images.outputs[i], images.first.values.shape).ravel()[::step]
+                for i in some
+            ]
+        )
+        sets[name] = values, values - outputs
+    if pair := differing_sets(sets):
+        yield Notice(
+            "mixed_classes",
+            f"the normal images' folders seem to hold different products: {pair[0]} is unlike "
+            f"{pair[1]}, so the roughest sets the limit for all and less is found in the others; "
+            "fit a profile for each",
+        )
+
+
+def _of_count(images: NormalSet, split: Split) -> Iterator[Notice]:
+    overlapping = split.distinct.overlapping
+    copies = split.distinct.copies
+    if len(split.kept) < FEW_IMAGES:
+        yield Notice(
+            "rough_noise_model",
+            f"{counted(len(split.kept), 'image')} give only a rough noise model; check it with "
+            "`onnx-si calibrate`",
+        )
+    cut_by_us = all(origin.place for origin in images.origins)
+    if len(overlapping) and not cut_by_us:
+        yield Notice(
+            "overlapping",
+            "some normal images overlap: they are windows of one series or picture, and are not "
+            f"independent, so {len(overlapping):,} of {len(images):,} are left out",
+        )
+    if len(copies):
+        yield Notice(
+            "copies",
+            "some normal images are exact copies of others: each counts once, so "
+            f"{len(copies):,} of {len(images):,} are left out, such as "
+            f"{images.origins[copies[0]].name}",
+        )
+
+
+def _of_missing_groups(images: NormalSet, kin: Kinship) -> Iterator[Notice]:
+    if kin.clustered:
+        yield Notice(
+            "clusters",
+            "the normal images fall into a few tight clusters: if each is one part or patient, "
+            "new ones will look anomalous, so give --groups and more of them; if they are "
+            "kinds that all recur, the level holds",
+        )
+    slices = Counter(origin.source for origin in images.origins if origin.sliced)
+    if max(slices.values(), default=1) > 1:
+        yield Notice(
+            "slices_ungrouped",
+            "slices or frames of one file are fitted as if they were independent: a new "
+            "patient or part will be anomalous too often; give --groups file",
+        )
+
+
+def _of_files(images: NormalSet) -> Iterator[Notice]:
+    folders = sorted({str(origin.folder) for origin in images.origins})
+    if any(NOT_NORMAL.search(folder) for folder in folders):
+        yield Notice(
+            "mixed_folders",
+            "the normal images come from folders that may hold defects or masks: "
+            f"{listed(folders)}; give only those of normal images",
+        )
+    if len({scaling.scale for scaling in images.scalings}) > 1:
+        yield Notice(
+            "mixed_scales",
+            "the normal images were scaled in different ways: check that they are on one scale",
+        )

@@ -1,0 +1,1 @@
+"""Readers of file formats. Each returns the values as the file holds them."""

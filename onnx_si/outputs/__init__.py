@@ -1,0 +1,1 @@
+"""The files that `test` writes: the table of results, masks and heat maps."""

@@ -1,0 +1,158 @@
+"""What `inspect` finds in a model, and `calibrate` and `evaluate` in sets of images."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
+
+from onnx_si.base.messages import Notice, codes
+from onnx_si.records.options import Settings
+from onnx_si.stats.rates import Rate, Rejections
+
+
+class Removed(TypedDict):
+    sampling: list[str]
+    ops: dict[str, int]
+
+
+class Inspection(TypedDict):
+    model: str
+    model_sha256: str
+    opset: int
+    precision: str
+    inputs: dict[str, list[int | None]]
+    constant_inputs: list[str]
+    outputs: dict[str, list[int | None] | None]
+    reconstruction: str
+    latent: str | None
+    layout: str
+    image_shape: list[int]
+    batch_size: int
+    ops: dict[str, int]
+    removed: Removed
+    method: str
+    reason: str
+
+
+class OpRule(TypedDict):
+    op: str
+    kind: str
+    limits: str
+
+
+# Each p-value's name, and its key in a result.
+METHODS = {
+    "conformal": "pvalue_conformal",
+    "selective": "pvalue",
+    "over_conditioned": "pvalue_oc",
+    "bonferroni": "pvalue_bonferroni",
+    "naive": "pvalue_naive",
+}
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`methods` gives each method's rejections, their rate with its 95% interval, and checks.
+
+    `fits` is about the noise model, and `conformal_fits` about the profile's normal images. Each
+    is None where there is too little evidence, and when power was measured.
+    """
+
+    images: int
+    tested: int
+    alpha: float
+    methods: dict[str, Rejections]
+    fits: bool | None
+    verdict: str
+    errors: list[str]
+    settings: Settings
+    pvalues: dict[str, list[float]] = field(repr=False)
+    conformal_fits: bool | None = None
+    groups: int | None = None
+    warnings: list[Notice] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The values that `--json` prints."""
+        return dataclasses.asdict(self) | {"warning_codes": codes(self.warnings)}
+
+
+class Performance(TypedDict):
+    """Shares of all the normal and of all the anomalous images. `located` needs true masks.
+
+    `false_rejections` is a share of the normal images that were tested, which is what the level
+    speaks of. A selective test tests only those with a region.
+    """
+
+    false_alarms: Rate
+    false_rejections: Rate | None
+    detections: Rate
+    located: Rate | None
+
+
+class GroupRates(TypedDict):
+    """Shares of whole groups. `detections` needs the anomalous images' groups."""
+
+    false_alarms: Rate
+    detections: Rate | None
+
+
+class FolderRates(TypedDict):
+    """What the leading p-value flags in one folder of normal or of `anomalous` images."""
+
+    folder: str
+    anomalous: bool
+    flagged: Rate
+    located: Rate | None
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Beside the p-values, `methods` has "score" and "squared_error": the model's largest score and
+    its mean squared error, each cut where these normal images say. "model" is `pvalue_model`.
+
+    `dice` has the overlap of the "findings" and of the model's "region" with the true masks.
+    `pvalues` holds each method's values on the "normal" and the "anomalous" images, with 1 for an
+    image that it did not test. `limit` is "model", "test", "profile" or None.
+    """
+
+    normal: int
+    anomalous: int
+    alpha: float
+    methods: dict[str, Performance]
+    auroc: float
+    limit: str | None
+    verdict: str
+    errors: list[str]
+    warnings: list[Notice]
+    settings: Settings
+    pvalues: dict[str, dict[str, list[float]]] = field(repr=False)
+    groups: GroupRates | None = None
+    folders: list[FolderRates] = field(default_factory=list)
+    dice: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def shown(self) -> dict[str, Performance]:
+        """The `methods`, with the model's score only once."""
+        repeated = {"score"} if "model" in self.methods else set()
+        if self.settings.options.scan == "model":
+            repeated.add("model")
+        return {name: rates for name, rates in self.methods.items() if name not in repeated}
+
+    def row_name(self, method: str) -> str:
+        if method != "conformal":
+            return self.label(method)
+        scan = self.settings.options.scan
+        return self.label("model") if scan == "model" else "conformal (the scan)"
+
+    @staticmethod
+    def label(method: str) -> str:
+        labels = {
+            "naive": "naive (invalid)",
+            "score": "score alone",
+            "model": "model's score",
+            "squared_error": "mean squared error",
+        }
+        return labels.get(method, method)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The values that `--json` prints."""
+        return dataclasses.asdict(self) | {"warning_codes": codes(self.warnings)}

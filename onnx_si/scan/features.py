@@ -1,0 +1,189 @@
+"""From the extremes of all feature maps to the scan's statistic, and to its heat map."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from onnx_si.base.arrays import AnyArray, namespace, taken
+from onnx_si.base.layout import Shape
+from onnx_si.scan.feature_maps import Layer
+from onnx_si.scan.neighbours import enlarged
+
+# A feature's spread is the distance from its median to its 0.95 quantile. That is estimated from
+# these quantiles, as for a normal law.
+UPPER_QUANTILES = np.linspace(0.85, 0.97, 9)
+
+# Spreads are drawn toward their median by this share, and toward the usual one of real images as
+# if so many further images had shown it.
+TOWARD_MEDIAN = 0.2
+USUAL_SPREAD = 0.45
+PRIOR_IMAGES = 2
+
+# Roughness counts between these quantiles, since an anomaly makes an image rough too. A centre
+# follows this share of its ridge regression on it.
+USUAL_RANGE = (0.15, 0.85)
+FOLLOWED = 0.6
+RIDGE = 0.02
+
+# The logarithm of the whole image's error has at least this spread, which is far above rounding.
+LEAST_WHOLE_SPREAD = 1e-3
+
+# Where it varies much, as between patients, its tail is long, and would take the level from the
+# windows. So its spread grows by this many times its own square.
+LONG_TAIL = 0.5
+
+
+def counted_features(layers: Sequence[Layer], direction: str) -> np.ndarray:
+    """Which features count. A texture has no dark side, and one direction takes signed layers."""
+    if direction == "both":
+        return np.ravel([(True, not layer.is_texture) for layer in layers])
+    wanted = np.array([direction == "brighter", direction == "darker"])
+    return np.ravel([wanted & layer.kind.signed for layer in layers])
+
+
+@dataclass(frozen=True)
+class Standardisation:
+    """Each feature's `centre` and `spread`.
+
+    The first feature tells how rough the image is. Each centre follows that by its `slope`, within
+    the `usual` range, so that a normal image of high contrast does not stand out everywhere.
+    """
+
+    centre: np.ndarray
+    spread: np.ndarray
+    slope: np.ndarray
+    usual: tuple[float, float] = (0.0, 0.0)
+
+    @classmethod
+    def of(cls, features: np.ndarray, layers: Sequence[Layer]) -> "Standardisation":
+        """From a row of `features` for each teaching image, of which there may be none."""
+        count, width = features.shape
+        if not count:
+            return cls(np.zeros(width), np.ones(width), np.zeros(width))
+        whole = np.repeat([layer.is_whole for layer in layers], 2)
+        spread = _window_spreads(features, counted_features(layers, "both") & ~whole)
+        spread[whole] = _whole_spreads(features[:, whole])
+        low, high = np.quantile(features[:, 0], USUAL_RANGE).tolist()
+        slope = np.zeros(width)
+        if layers[0].is_texture:
+            slope[~whole] = _slopes(features[:, ~whole], features[:, 0].clip(low, high))
+        return cls(np.median(features, axis=0), spread, slope, (low, high))
+
+    def centres(self, features: AnyArray) -> AnyArray:
+        """A row for each row of `features`."""
+        xp = namespace(features)
+        low, high = self.usual
+        roughness = xp.minimum(xp.maximum(features[:, :1], low), high)
+        return (roughness - float(self.centre[0])) * self.slope + self.centre
+
+    def __call__(self, features: AnyArray) -> AnyArray:
+        return (features - self.centres(features)) / self.spread
+
+    def statistics(self, features: AnyArray, counted: np.ndarray) -> AnyArray:
+        """The largest of each row, among the features that are marked as `counted`."""
+        candidates = taken(self(features), np.flatnonzero(counted), 1)
+        return namespace(features).max(candidates, axis=1)
+
+
+def _window_spreads(features: np.ndarray, comparable: np.ndarray) -> np.ndarray:
+    """Few images show a spread poorly, so each borrows from the `comparable` features."""
+    upper = np.quantile(features, UPPER_QUANTILES, axis=0).mean(axis=0)
+    spread = (upper - np.median(features, axis=0)) * ndtri(0.95) / ndtri(UPPER_QUANTILES).mean()
+    spread += TOWARD_MEDIAN * (np.median(spread[comparable]) - spread)
+    spread += PRIOR_IMAGES / (PRIOR_IMAGES + len(features)) * (USUAL_SPREAD - spread)
+    return spread
+
+
+def _whole_spreads(features: np.ndarray) -> np.ndarray:
+    """A mean over all pixels varies far less than a largest window does, so it borrows nothing.
+
+    Student's law allows for how few images show it.
+    """
+    count = len(features)
+    spread = features.std(axis=0, ddof=1) * math.sqrt(1 + 1 / count) * stdtrit(count - 1, 0.95)
+    return np.maximum(spread + LONG_TAIL * spread**2, LEAST_WHOLE_SPREAD)
+
+
+def _slopes(features: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    centred = roughness - roughness.mean()
+    slopes = centred @ features / (centred @ centred + RIDGE * len(features))
+    return FOLLOWED * slopes.clip(0, 1)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Layer i has the features 2 i, of its bright side, and 2 i + 1, of its dark side.
+
+    `features` is one row, of which `counted` marks those that count. `map_of` gives a layer's map
+    of (1, channels, *spatial), in which a value under `plain` is as good as none. The map of the
+    layer `guide` is sharp enough to outline a finding, and that of `finest` has single pixels. If
+    it `is_log`, the latter tells a finding's exact sample.
+    `grid` is the shape of the model's output.
+    """
+
+    layers: Sequence[Layer]
+    map_of: Callable[[Layer], AnyArray]
+    features: AnyArray
+    standardisation: Standardisation
+    counted: np.ndarray
+    plain: float
+    grid: Shape
+    guide: Layer | None = None
+    finest: Layer | None = None
+    is_log: bool = False
+
+    @functools.cached_property
+    def statistic(self) -> AnyArray:
+        """An array of one value."""
+        return self.standardisation.statistics(self.features, self.counted)
+
+    @functools.cached_property
+    def local_features(self) -> list[int]:
+        """Those that count, and point at a place."""
+        return [k for k in np.flatnonzero(self.counted).tolist() if not self.layer(k).is_whole]
+
+    @functools.cached_property
+    def centres(self) -> AnyArray:
+        """Each feature's, in float32."""
+        xp = namespace(self.features)
+        return xp.astype(self.standardisation.centres(self.features)[0, :], xp.float32)
+
+    @functools.cached_property
+    def strengths(self) -> list[float]:
+        """Each feature, standardised."""
+        return self.standardisation(self.features)[0].tolist()
+
+    def layer(self, feature: int) -> Layer:
+        return self.layers[feature // 2]
+
+    def side(self, feature: int) -> AnyArray:
+        """The map of (1, channels, *spatial) whose largest value gives `feature`."""
+        values = self.map_of(self.layer(feature))
+        return -values if feature % 2 else values
+
+    def heat_of(self, feature: int) -> AnyArray:
+        """At each pixel, the statistic that the window there would give alone, by this feature."""
+        return self._finite(self._heat_of(feature))
+
+    def _finite(self, heat: AnyArray) -> AnyArray:
+        """Without its first axis. What overflowed is as hot as the whole image."""
+        xp = namespace(heat)
+        hottest = xp.astype(self.statistic, xp.float32)
+        return xp.where(heat < math.inf, heat, hottest)[0, ...]
+
+    def _heat_of(self, feature: int) -> AnyArray:
+        xp = namespace(self.features)
+        heat = xp.log(xp.maximum(self.side(feature), self.plain))
+        heat -= self.centres[feature : feature + 1]
+        heat *= 1 / float(self.standardisation.spread[feature])
+        strides = (self.layer(feature).stride,) * (len(self.grid) - 1)
+        return enlarged(heat, strides, self.grid[1:])
+
+    def heat(self) -> AnyArray:
+        """The same by all layers that point at a place."""
+        heats: Iterable[AnyArray] = map(self._heat_of, self.local_features)
+        return self._finite(functools.reduce(namespace(self.features).maximum, heats))
