@@ -6,21 +6,22 @@ import threading
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
-from onnx_si.api.ranking import Ranker
-from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.messages import InputError, Notice, OptionError, warn
+from onnx_si.conformal.registry import verdict_name
 from onnx_si.fitting.fit import fit
 from onnx_si.graph.load import ModelSource
 from onnx_si.images.image import Image, Unread
 from onnx_si.images.listing import as_source, as_sources
 from onnx_si.pipeline.analysis import as_stored
+from onnx_si.pipeline.pipeline import Pipeline
+from onnx_si.pipeline.ranking import Ranker, Verdict
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.options import SPECS, Options
-from onnx_si.records.results import ScanFinding
+from onnx_si.records.results import ScanFinding, VerdictMaps
 from onnx_si.stats.conformal import Cusum, Ranking
 
 # These go to `fit` alone.
@@ -67,13 +68,17 @@ class DetectorResult:
 
     @cached_property
     def map(self) -> np.ndarray:
-        return self._ranker.image.frame.restore(self._ranker.verdict.heat())
+        return self._ranker.image.frame.restore(self._maps.heat.values)
 
     @cached_property
     def findings(self) -> list[ScanFinding]:
         ranker = self._ranker
-        found = ranker.verdict.findings if self.anomalous else ()
+        found = self._maps.places if self.anomalous else ()
         return [as_stored(finding, ranker.image, ranker.options) for finding in found]
+
+    @property
+    def _maps(self) -> VerdictMaps:
+        return cast(Verdict, self._ranker.verdict).maps
 
 
 class Detector:
@@ -99,7 +104,7 @@ class Detector:
     def __init__(self, model: ModelSource, **options: Any) -> None:
         self.model = model
         self.options: dict[str, Any] = {}
-        self._test: SelectiveTest | None = None
+        self._pipeline: Pipeline | None = None
         self.set_params(**options)
 
     def get_params(self, deep: bool = True) -> dict[str, object]:
@@ -112,55 +117,53 @@ class Detector:
         Options.of({name: params[name] for name in params.keys() - {*SPECS, *FIT_OPTIONS}})
         self.options |= params
         profile = self.options.get("profile")
-        self._test = None if profile is None else self._with(profile)
+        self._pipeline = None if profile is None else self._with(profile)
         return self
 
     def fit(self, images: Any, y: object = None, *, groups: Any = None) -> Self:
         """Learn from normal images that the model was not trained on. `y` is ignored."""
         options = {n: v for n, v in self.options.items() if n not in ("profile", "search")}
-        self._test = self._with(fit(self.model, as_sources(images), groups=groups, **options))
+        self._pipeline = self._with(fit(self.model, as_sources(images), groups=groups, **options))
         return self
 
-    def _with(self, profile: Any) -> SelectiveTest:
+    def _with(self, profile: Any) -> Pipeline:
         options = {name: value for name, value in self.options.items() if name not in FIT_OPTIONS}
         options.update(profile=profile, search="none")
-        test = SelectiveTest(self.model, **options)
-        if test.ranking is None or test.assumptions.scan is None:
+        pipeline = Pipeline.of(self.model, options)
+        if pipeline.ranking is None:
             raise OptionError("the profile gives no conformal p-value here; run `fit` again")
-        warn(test.warnings)
-        return test
+        warn(pipeline.warnings)
+        return pipeline
 
     @property
-    def _fitted(self) -> SelectiveTest:
-        if self._test is None:
+    def _fitted(self) -> Pipeline:
+        if self._pipeline is None:
             raise OptionError("the detector is not fitted; call `fit`, or give it a `profile`")
-        return self._test
+        return self._pipeline
 
     @property
     def _ranking(self) -> Ranking:
-        ranking = self._fitted.ranking
-        assert ranking is not None
-        return ranking
+        return cast(Ranking, self._fitted.ranking)
 
     @property
     def profile_(self) -> Profile:
         """What it has learnt, to `save`."""
-        if self._test is None or self._test.profile is None:
+        if self._pipeline is None or self._pipeline.profile is None:
             raise AttributeError("the detector is not fitted")
-        return self._test.profile
+        return self._pipeline.profile
 
     def __call__(self, image: Any) -> DetectorResult:
         return self._result(self._fitted.reader.one(as_source(image)))
 
     def _result(self, image: Image) -> DetectorResult:
-        test = self._fitted
-        ranker = Ranker.of(test.setup(image.layout, image.inputs), image)
-        if ranker is None or (pvalue := ranker.pvalue) is None:
+        pipeline = self._fitted
+        ranker = pipeline.ranker(image)
+        if (pvalue := ranker.pvalue(verdict_name(pipeline.options))) is None:
             raise InputError(
                 f"{image.name} needs a mask that leaves a pixel, as the normal ones had"
             )
         warn([*image.warnings, *self.profile_.of_spacing(image.spacing)], 3)
-        return DetectorResult(pvalue, self._ranking.flags(pvalue, test.options.alpha), ranker)
+        return DetectorResult(pvalue, self._ranking.flags(pvalue, pipeline.options.alpha), ranker)
 
     def pvalues(self, images: Any) -> np.ndarray:
         """The conformal p-value of each image. One that cannot be read raises its error."""
@@ -192,7 +195,7 @@ class Detector:
         return Monitor(self, Cusum(self._ranking))
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._test is not None
+        return self._pipeline is not None
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import Tags, TargetTags

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.messages import InputError, warn
 from onnx_si.graph.batching import probes
 from onnx_si.graph.load import ModelSource
 from onnx_si.images.listing import Sources
 from onnx_si.ops.registry import RULES
+from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.pipeline.result import Result
 from onnx_si.records.summaries import Inspection, OpRule
 
@@ -31,7 +31,7 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
     shape : tuple of int, optional
         An image's shape, where the model does not fix it.
     **options
-        As for `SelectiveTest`.
+        As for `Pipeline`.
 
     Returns
     -------
@@ -44,40 +44,35 @@ def inspect(model: ModelSource, shape: tuple[int, ...] | None = None, **options:
     >>> onnx_si.inspect(onnx_si.example("vae_torch.onnx"))["method"]
     'exact'
     """
-    test = SelectiveTest(model, **options)
-    read = test.model
-    image = test.model.input
-    trial = TRIAL_LENGTHS[test.model.planar]
-    layout = test.typical_layout(shape or tuple(n or trial for n in image.spec.dims))
-    setup = test.setup(layout)
+    pipeline = Pipeline.of(model, options)
+    read = pipeline.model
+    image = pipeline.model.input
+    trial = TRIAL_LENGTHS[pipeline.model.planar]
+    layout = pipeline.typical_layout(shape or tuple(n or trial for n in image.spec.dims))
+    setup = pipeline.setup(layout)
     network = setup.network
     (method, reason) = setup.method
     shaped = network.graph.shaped
     probe = probes(1, network.size)
     if not np.isfinite(network.reconstruct(probe)).all():
         raise network.not_finite(probe[0], "for a trial image in [0, 1]")
-    warn([*test.warnings, *network.graph.warnings])
+    warn([*pipeline.warnings, *network.graph.warnings])
     used = Counter(node.op_type for node in shaped.nodes)
-    axis = layout.model_channel_axis
+    order = {None: "no-channels", 0: "channels-first"}.get(
+        layout.model_channel_axis, "channels-last"
+    )
+    outputs: dict[str, Any] = {n: d if d is None else list(d) for n, d in read.outputs.items()}
     return {
         "model": read.name,
         "model_sha256": read.sha256,
         "opset": read.opset,
         "precision": read.precision,
         "inputs": {image.name: [image.batch, *image.dims] if image.batched else list(image.dims)},
-        "constant_inputs": list(test.inputs.arrays),
-        "outputs": {
-            name: None if dims is None else list(dims) for name, dims in read.outputs.items()
-        },
+        "constant_inputs": list(pipeline.inputs.arrays),
+        "outputs": outputs,
         "reconstruction": shaped.own.output,
         "latent": read.latent,
-        "layout": "flat"
-        if image.spec.flat
-        else "no-channels"
-        if axis is None
-        else "channels-last"
-        if axis
-        else "channels-first",
+        "layout": "flat" if image.spec.flat else order,
         "image_shape": list(layout.shape),
         "batch_size": shaped.own.batch,
         "ops": dict(sorted(used.items())),
@@ -110,20 +105,20 @@ class Comparison:
 
 def compare_devices(model: ModelSource, images: Sources, **options: Any) -> Comparison:
     """The devices take turns on each image, after one run each to warm up."""
-    gpu = SelectiveTest(model, **options, device="cuda")
+    gpu = Pipeline.of(model, options | {"device": "cuda"})
     options["seed"] = gpu.options.seed
-    cpu = SelectiveTest(model, **options, device="cpu")
+    cpu = Pipeline.of(model, options | {"device": "cpu"})
     seconds = [0.0, 0.0]
     differing = []
     tested = 0
     on_gpu = False
     for image in cpu.reader.many(cpu.reader.listing(images)):
         results = []
-        for i, test in enumerate((cpu, gpu)):
+        for i, pipeline in enumerate((cpu, gpu)):
             if not tested:
-                test.attempt(image)
+                pipeline.attempt(image)
             start = time.perf_counter()
-            results.append(test.attempt(image))
+            results.append(pipeline.attempt(image))
             seconds[i] += time.perf_counter() - start
         if results[0].status == "error":
             raise InputError(f"{results[0].image}: {results[0].message}")

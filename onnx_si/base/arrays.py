@@ -1,5 +1,6 @@
 """Arrays of any library that follows the array API: NumPy's, or those that an export traces."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Sequence
@@ -52,3 +53,45 @@ def block_sums(values: np.ndarray, axis: int, step: int) -> np.ndarray:
 
 def root_mean_square(values: np.ndarray) -> float:
     return math.sqrt(np.vdot(values, values) / values.size)
+
+
+@functools.cache
+def _extended_places(length: int, before: int, after: int, mode: str) -> np.ndarray:
+    return np.pad(np.arange(length), (before, after), mode)  # type: ignore[call-overload]
+
+
+def extended(values: AnyArray, axis: int, before: int, after: int, mode: str) -> AnyArray:
+    """Longer along `axis`. `mode` is "constant" for zeros, "edge" or "symmetric", as in NumPy."""
+    xp = namespace(values)
+    if mode != "constant":
+        places = _extended_places(values.shape[axis], before, after, mode)
+        if axis < values.ndim - 1:
+            return taken(values, places, axis)
+        # Along the last axis values are taken one by one, so only the margins are.
+        first = taken(values, places[:before], axis)
+        last = taken(values, places[before + values.shape[axis] :], axis)
+        return xp.concat([first, values, last], axis=axis)
+
+    def zeros(count: int) -> AnyArray:
+        shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
+        return xp.zeros(shape, dtype=values.dtype)
+
+    return xp.concat([zeros(before), values, zeros(after)], axis=axis)
+
+
+def filtered(planes: AnyArray, taps: np.ndarray) -> AnyArray:
+    """(channels, *spatial) through a centred filter along each spatial axis, over zero padding."""
+    for axis, length in enumerate(planes.shape[1:], 1):
+        longer = extended(planes, axis, len(taps) // 2, len(taps) // 2, "constant")
+        terms = (
+            tap * sliced(longer, axis, at, at + length) for at, tap in enumerate(taps.tolist())
+        )
+        planes = sum(terms)
+    return planes
+
+
+def moved(values: AnyArray, source: int, target: int) -> AnyArray:
+    """As `numpy.moveaxis`."""
+    order = list(range(values.ndim))
+    order.insert(target % values.ndim, order.pop(source))
+    return namespace(values).permute_dims(values, order)

@@ -1,13 +1,16 @@
 """Where the pixels that a model gets lie in the array that the user gave."""
 
 import dataclasses
+import functools
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from onnx_si.base.arrays import AnyArray, moved, namespace, taken
 from onnx_si.base.layout import Layout, Shape
 
 
@@ -110,40 +113,38 @@ class Frame:
         """How many of the array's pixels so many of the model's stand for."""
         return max(round(count * math.prod(abs(axis.step) for axis in self.axes)), 1)
 
-    def restore(self, values: np.ndarray) -> np.ndarray:
+    def restore(self, values: AnyArray) -> AnyArray:
         """(channels or 1, *spatial) in the array's own shape, or in that of the patch's part of it.
 
         What was cropped away is False or NaN.
         """
         if self.plain:
             return self.layout.restore(values)
-        marks = values.dtype == bool
-        (count, *lengths) = self.layout.grid
-        if len(values) > 1:
-            own = [[i for i, made in enumerate(self.channels) if c in made] for c in range(count)]
-            values = np.array(
-                [values[i].any(axis=0) if marks else values[i].mean(axis=0) for i in own]
-            )
-        for i, axis in enumerate(self.axes, 1):
-            first, last = (
-                axis.covers(0, axis.length - 1) if self.patch else (0, lengths[axis.source] - 1)
-            )
-            values = _sampled(
-                values, i, (np.arange(first, last + 1) + 0.5 - axis.start) / axis.step, axis.step
-            )
-        values = values.transpose(0, *(1 + np.argsort([axis.source for axis in self.axes])))
-        shape = self.layout.index([count - 1, *(length - 1 for length in values.shape[1:])])
-        whole = np.broadcast_to(values, (count, *values.shape[1:]))
-        return np.moveaxis(whole, 0, self.layout.channel_axis or 0).reshape(np.add(shape, 1)).copy()
+        xp = namespace(values)
+        count, *lengths = self.layout.grid
+        if values.shape[0] > 1:
+            merge = xp.any if values.dtype == xp.bool else xp.mean
+            made_of = [np.flatnonzero([k in each for each in self.channels]) for k in range(count)]
+            values = xp.stack([merge(taken(values, planes, 0), axis=0) for planes in made_of])
+        for number, axis in enumerate(self.axes, 1):
+            whole = [0, lengths[axis.source] - 1]
+            first, last = axis.covers(0, axis.length - 1) if self.patch else whole
+            values = _sampled(values, number, axis, np.arange(first, last + 1))
+        order = 1 + np.argsort([axis.source for axis in self.axes])
+        values = xp.permute_dims(values, (0, *order.tolist()))
+        corner = self.layout.index([count - 1, *(length - 1 for length in values.shape[1:])])
+        values = xp.broadcast_to(values, (count, *values.shape[1:]))
+        shape = tuple(index + 1 for index in corner)
+        return xp.reshape(moved(values, 0, self.layout.channel_axis or 0), shape).copy()
 
 
-def _sampled(values: np.ndarray, axis: int, places: np.ndarray, step: float) -> np.ndarray:
-    marks = values.dtype == bool
-    length = values.shape[axis]
-    if marks and abs(step) < 1:  # No mark may fall between two pixels of the array.
-        from scipy.ndimage import maximum_filter1d
-
-        values = maximum_filter1d(values, math.ceil(1 / abs(step)), axis)
-    taken = values.take(np.floor(places).astype(int), axis, mode="clip")
-    np.moveaxis(taken, axis, 0)[(places < 0) | (places >= length)] = False if marks else np.nan
-    return taken
+def _sampled(values: AnyArray, number: int, axis: AxisMap, pixels: np.ndarray) -> AnyArray:
+    """The nearest of `values` to each of the array's `pixels`, along the axis of that `number`."""
+    places = np.floor((pixels + 0.5 - axis.start) / axis.step).astype(int)
+    inside = ((places >= 0) & (places < axis.length)).reshape(-1, *[1] * (values.ndim - 1 - number))
+    if values.dtype != namespace(values).bool:
+        nearest = taken(values, places.clip(0, axis.length - 1), number)
+        return nearest if inside.all() else nearest * np.where(inside, 1, np.float32("nan"))
+    span = math.ceil(1 / abs(axis.step))  # No mark may fall between two pixels of the array.
+    near = ((places + shift - span // 2).clip(0, axis.length - 1) for shift in range(span))
+    return functools.reduce(operator.or_, (taken(values, at, number) for at in near)) & inside

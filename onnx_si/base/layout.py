@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from onnx_si.base import limits
+from onnx_si.base.arrays import AnyArray, moved, namespace
 from onnx_si.base.messages import InputError, Notice, describe_shape
 
 Shape = tuple[int, ...]
@@ -66,17 +67,17 @@ class Layout:
     def name(self) -> str:
         return next(name for name, axis in LAYOUTS.items() if axis == self.channel_axis)
 
-    def standard(self, array: np.ndarray) -> np.ndarray:
+    def standard(self, array: AnyArray) -> AnyArray:
         """An array of this layout as (channels, *spatial)."""
-        moved = np.moveaxis(array.reshape(squeezed(self.shape)), self.channel_axis or 0, 0)
-        return np.ascontiguousarray(moved).reshape(self.grid)
+        xp = namespace(array)
+        plain = xp.reshape(array, squeezed(self.shape))
+        return xp.reshape(moved(plain, self.channel_axis or 0, 0), self.grid)
 
-    def restore(self, array: np.ndarray) -> np.ndarray:
-        """The inverse of `standard`. One plane is repeated for every channel."""
-        if self.grid[0] == 1:
-            return array.reshape(self.shape).copy()
-        whole = np.broadcast_to(array.reshape(-1, *self.grid[1:]), self.grid)
-        return np.moveaxis(whole, 0, self.channel_axis or 0).copy().reshape(self.shape)
+    def restore(self, array: AnyArray) -> AnyArray:
+        """The inverse of `standard`, as a copy. One plane is repeated for every channel."""
+        xp = namespace(array)
+        whole = xp.broadcast_to(xp.reshape(array, (-1, *self.grid[1:])), self.grid)
+        return xp.reshape(moved(whole, 0, self.channel_axis or 0), self.shape).copy()
 
     def index(self, place: Sequence[int]) -> list[int]:
         """The index, in an array of this layout, of a `place` in (channels, *spatial)."""

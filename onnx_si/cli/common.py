@@ -1,6 +1,7 @@
 """What the commands share: errors, output, the guard on inputs, and progress."""
 
 import contextlib
+import io
 import json
 import os
 import re
@@ -12,10 +13,10 @@ from typing import Any
 
 import click
 
-from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.messages import Notice, OnnxSiError, OnnxSiWarning, OptionError, one_line
 from onnx_si.cli.progress import Progress
 from onnx_si.images.listing import Entry, entries
+from onnx_si.pipeline.pipeline import Pipeline
 
 
 class UsageError(click.ClickException):
@@ -62,10 +63,25 @@ def note(message: str) -> None:
     click.echo(one_line(message, 1000), err=True)
 
 
+def warn(notices: Iterable[str]) -> None:
+    for notice in notices:
+        note(f"Warning: {notice}")
+
+
 def show(text: str) -> None:
     Progress.clear()
     encoding = sys.stdout.encoding or "utf-8"
-    click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+    try:
+        click.echo(text.encode(encoding, "backslashreplace").decode(encoding))
+    except BrokenPipeError:
+        raise  # Click ends quietly, as a command before `head` should.
+    except OSError as error:
+        sys.stdout = io.StringIO()  # Python would try the same write again at its exit.
+        raise OnnxSiError(f"the standard output cannot be written: {error.strerror}") from error
+
+
+def report(as_json: bool, values: Any, text: str) -> None:
+    show_json(values) if as_json else show(text)
 
 
 def show_json(value: Any) -> None:
@@ -75,17 +91,16 @@ def show_json(value: Any) -> None:
 def named(*given: str | tuple[str, ...] | None) -> list[Entry]:
     """The files that these options name."""
     names = [name for each in given if each for name in ([each] if isinstance(each, str) else each)]
-    return list(
-        entries([re.sub(r"(\.(csv|tsv|txt|gz|xls[xm]|parquet)):.*", r"\1", name) for name in names])
-    )
+    table = r"(\.(csv|tsv|txt|gz|xls[xm]|parquet)):.*"
+    return list(entries([re.sub(table, r"\1", name) for name in names]))
 
 
 class InputFiles:
     """The files that a run reads, so that no output takes the place of one."""
 
-    def __init__(self, test: SelectiveTest, *named: Iterable[Entry]) -> None:
+    def __init__(self, pipeline: Pipeline, *named: Iterable[Entry]) -> None:
         files = [file for entries in named for entry in entries for file in entry.files]
-        self.identities = {_identity(path) for path in (*test.files, *files)} - {None}
+        self.identities = {_identity(path) for path in (*pipeline.files, *files)} - {None}
 
     def protect(self, *outputs: Path | str | None) -> None:
         paths = [Path(output) for output in outputs if output is not None]
@@ -93,9 +108,7 @@ class InputFiles:
             raise OptionError("two outputs have the same name; give each its own")
         for path in paths:
             if _identity(path) in self.identities:
-                raise OptionError(
-                    f"{path} is one of the inputs; choose another name for the output"
-                )
+                raise OptionError(f"{path} is one of the inputs; give the output another name")
             folder = next(parent for parent in path.absolute().parents if parent.exists())
             if not (folder.is_dir() and os.access(folder, os.W_OK)):
                 raise OnnxSiError(f"{path} cannot be written: {folder} is not a writable folder")
@@ -104,8 +117,7 @@ class InputFiles:
 def _identity(path: Path) -> tuple[int, int] | None:
     """The same for every name and link of one file."""
     try:
-        return (
-            (status.st_dev, status.st_ino) if (status := path.stat()) and path.is_file() else None
-        )
+        status = path.stat()
+        return (status.st_dev, status.st_ino) if path.is_file() else None
     except (OSError, ValueError):
         return None

@@ -10,10 +10,11 @@ import onnx_si
 from onnx_si.base.atomic import replacing
 from onnx_si.base.messages import OptionError, codes
 from onnx_si.cli import common, outputs, parameters
-from onnx_si.cli.parameters import FILE
+from onnx_si.cli.parameters import FILE, file_option
 from onnx_si.cli.progress import progress_bar
 from onnx_si.evaluation.simulation import FAMILIES
 from onnx_si.images.groups import write_groups
+from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.records.options import SPECS
 from onnx_si.records.summaries import Calibration, Evaluation
 from onnx_si.views import summaries
@@ -23,9 +24,7 @@ from onnx_si.views.picture import rendered
 @click.command(cls=parameters.Command)
 @click.argument("model", type=FILE)
 @click.argument("normal", nargs=-1, required=True, type=FILE)
-@click.option(
-    "-o", "--output", required=True, type=FILE, metavar="PROFILE", help="The file to write."
-)
+@file_option("-o", "--output", required=True, metavar="PROFILE", help="The file to write.")
 @parameters.groups_option
 @click.option(
     "--quantile",
@@ -37,9 +36,7 @@ from onnx_si.views.picture import rendered
 @click.option(
     "--shrinkage", type=float, help="The weight of the covariance's diagonal. [cross-validated]"
 )
-@click.option(
-    "--save-groups", type=FILE, metavar="FILE", help="Write the groups that near copies suggest."
-)
+@file_option("--save-groups", help="Write the groups that near copies suggest.")
 @click.option(
     "--search",
     type=click.Choice(SPECS["search"].kind),
@@ -60,28 +57,18 @@ def fit(
     Use images that the VAE was not trained on. It reconstructs its training images too well, so
     that new normal images would look anomalous beside them.
     """
-    own = {
-        name: options.pop(name) for name in ("quantile", "shrinkage", "groups", "windows", "search")
-    }
-    test = onnx_si.SelectiveTest(model, device="cpu", search="none", **options)
-    images = list(test.reader.listing(normal))
-    common.InputFiles(test, images, common.named(own["groups"])).protect(output, save_groups)
+    own = _taken(options, "quantile", "shrinkage", "groups", "windows", "search")
+    pipeline = Pipeline.of(model, options | {"device": "cpu"}, "none")
+    images = list(pipeline.reader.listing(normal))
+    common.InputFiles(pipeline, images, common.named(own["groups"])).protect(output, save_groups)
     with progress_bar("Fitting") as progress, common.collected() as notices:
-        profile = onnx_si.fit(test, images, progress=progress, **own)
+        profile = onnx_si.fit(pipeline, images, progress=progress, **own)
     profile.save(output)
     if save_groups is not None and profile.suspected_groups is not None:
         write_groups(save_groups, profile.suspected_groups)
-    if as_json:
-        common.show_json(
-            {
-                "profile": output,
-                **profile.header,
-                "warnings": notices,
-                "warning_codes": codes(notices),
-            }
-        )
-    else:
-        common.show(summaries.profile(profile, output))
+    said = {"warnings": notices, "warning_codes": codes(notices)}
+    values = {"profile": output, **profile.header, **said}
+    common.report(as_json, values, summaries.profile(profile, output))
 
 
 @click.command(cls=parameters.Command)
@@ -93,36 +80,33 @@ def fit(
 @click.option("--family", type=click.Choice(list(FAMILIES)), help="Simulate non-Gaussian noise.")
 @click.option("--distance", type=float, help="The family's Wasserstein distance from the normal.")
 @parameters.shape_option
-@click.option("--plot", type=FILE, metavar="FILE", help="Draw the Q-Q plot.")
+@file_option("--plot", help="Draw the Q-Q plot.")
 @parameters.test_options(without=["per_component"])
 @parameters.json_option
 def calibrate(
     model: str, normal: tuple[str, ...], plot: str | None, as_json: bool, **options: Any
 ) -> None:
     """Check both p-values' false alarms, on normal images of your own or on simulated ones."""
-    own = {n: options.pop(n) for n in ("count", "signal", "family", "distance", "shape", "groups")}
+    own = _taken(options, "count", "signal", "family", "distance", "shape", "groups")
     _check_plot(plot)
-    test = onnx_si.SelectiveTest(model, **options)
-    images = list(test.reader.listing(normal))
-    common.InputFiles(test, images, common.named(own["groups"])).protect(plot)
+    pipeline = Pipeline.of(model, options)
+    images = list(pipeline.reader.listing(normal))
+    common.InputFiles(pipeline, images, common.named(own["groups"])).protect(plot)
     with progress_bar("Calibrating") as progress:
-        found = onnx_si.calibrate(test, images or None, progress=progress, **own)
+        found = onnx_si.calibrate(pipeline, images or None, progress=progress, **own)
     _finish(found, summaries.calibration, as_json, plot)
 
 
 @click.command(cls=parameters.Command)
 @click.argument("model", type=FILE)
-@click.option(
+@file_option(
     "--normal",
     multiple=True,
     required=True,
-    type=FILE,
     metavar="IMAGE...",
     help="Normal images, other than the profile's.",
 )
-@click.option(
-    "--anomalous", multiple=True, required=True, type=FILE, metavar="IMAGE...", help="Anomalies."
-)
+@file_option("--anomalous", multiple=True, required=True, metavar="IMAGE...", help="Anomalies.")
 @click.option(
     "--truth",
     metavar="MASKS...",
@@ -132,32 +116,31 @@ def calibrate(
 @click.option(
     "--anomalous-mask", metavar="FILE", help="Their --mask, if it differs.", **parameters.SEVERAL
 )
-@click.option(
-    "--anomalous-groups", type=FILE, metavar="FILE", help="Their --groups, if they differ."
-)
+@file_option("--anomalous-groups", help="Their --groups, if they differ.")
 @parameters.groups_option
-@click.option("--plot", type=FILE, metavar="FILE", help="Draw the rates.")
+@file_option("--plot", help="Draw the rates.")
 @parameters.test_options(without=["per_component"])
 @parameters.json_option
 def evaluate(model: str, plot: str | None, as_json: bool, **options: Any) -> None:
     """Measure false alarms, detections and localisation, and say what limits them."""
     kinds = [options.pop(name) for name in ("normal", "anomalous")]
-    own = {
-        name: options.pop(name)
-        for name in ("truth", "groups", "anomalous_mask", "anomalous_groups")
-    }
+    own = _taken(options, "truth", "groups", "anomalous_mask", "anomalous_groups")
     _check_plot(plot)
-    test = onnx_si.SelectiveTest(model, **options)
-    normal, anomalous = (list(test.reader.listing(kind)) for kind in kinds)
-    common.InputFiles(test, normal, anomalous, common.named(*own.values()) if plot else []).protect(
-        plot
-    )
+    pipeline = Pipeline.of(model, options)
+    normal, anomalous = (list(pipeline.reader.listing(kind)) for kind in kinds)
+    companions = common.named(*own.values()) if plot else []
+    common.InputFiles(pipeline, normal, anomalous, companions).protect(plot)
     with progress_bar("Evaluating") as progress:
-        found = onnx_si.evaluate(test, normal, anomalous, progress=progress, **own)
+        found = onnx_si.evaluate(pipeline, normal, anomalous, progress=progress, **own)
     _finish(found, summaries.evaluation, as_json, plot)
 
 
 evaluate.greedy = ("--normal", "--anomalous", "--truth")
+
+
+def _taken(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Take a command's own options out of those for its pipeline."""
+    return {name: options.pop(name) for name in names}
 
 
 def _check_plot(plot: str | None) -> None:
@@ -168,18 +151,15 @@ def _check_plot(plot: str | None) -> None:
 def _finish(
     found: Calibration | Evaluation, as_text: Callable[[Any], str], as_json: bool, plot: str | None
 ) -> None:
-    for warning in found.warnings:
-        common.note(f"Warning: {warning}")
+    common.warn(found.warnings)
     for error in found.errors:
         common.note(f"Error: {error}")
-    common.show_json(found.to_dict()) if as_json else common.show(as_text(found))
+    common.report(as_json, found.to_dict(), as_text(found))
     if plot is not None:
         from onnx_si.views import rates
 
-        figure = (
-            rates.qq_plot(found) if isinstance(found, Calibration) else rates.evaluation_plot(found)
-        )
+        draw: Any = rates.qq_plot if isinstance(found, Calibration) else rates.evaluation_plot
         with replacing(plot) as stream:
-            stream.write(rendered(figure, Path(plot).suffix[1:].lower()))
+            stream.write(rendered(draw(found), Path(plot).suffix[1:].lower()))
     if found.errors:
         raise SystemExit(1)

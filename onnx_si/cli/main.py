@@ -10,7 +10,10 @@ from onnx_si.api.examples import example_files
 from onnx_si.api.inspection import compare_devices, op_table
 from onnx_si.base.atomic import replacing
 from onnx_si.base.messages import OptionError
-from onnx_si.cli import common, exporting, learning, parameters, testing
+from onnx_si.cli import common, learning, parameters, testing
+from onnx_si.cli.progress import progress_bar
+from onnx_si.export.exporting import OUTPUTS
+from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.views import summaries
 
 
@@ -23,14 +26,28 @@ def main() -> None:
     """Valid p-values for the anomalies that any VAE exported to ONNX finds."""
 
 
-for command in (
-    testing.command,
-    learning.fit,
-    learning.calibrate,
-    learning.evaluate,
-    exporting.command,
-):
+for command in testing.command, learning.fit, learning.calibrate, learning.evaluate:
     main.add_command(command)
+
+
+@main.command(cls=parameters.Command)
+@click.argument("model", type=parameters.FILE)
+@parameters.file_option("-o", "--output", required=True, help="The file to write.")
+@click.option("--outputs", metavar="A,B,...", help=f"Among {', '.join(OUTPUTS)}. [pvalue,map]")
+@parameters.named_options(
+    "profile", "scan", "alpha", "decoder", "latent", "model_output", "input", "layout"
+)
+@parameters.json_option
+def export(model: str, output: str, outputs: str | None, as_json: bool, **options: Any) -> None:
+    """Write the model and its profile as one ONNX file, which gives the p-value and the map.
+
+    Plain onnxruntime runs it, in any language.
+    """
+    pipeline = Pipeline.of(model, options | {"device": "cpu"}, "none")
+    common.InputFiles(pipeline).protect(output)
+    with progress_bar("Exporting"):
+        written = onnx_si.export(pipeline, output, outputs=outputs)
+    common.report(as_json, written, summaries.export(written))
 
 
 @main.command()
@@ -43,7 +60,7 @@ for command in (
 def inspect(model: str, as_json: bool, **options: Any) -> None:
     """Show how a model is read, and which method would test it."""
     found = onnx_si.inspect(model, device="cpu", **options)
-    common.show_json(found) if as_json else common.show(summaries.inspection(found))
+    common.report(as_json, found, summaries.inspection(found))
 
 
 @main.command("check-gpu")
@@ -54,7 +71,7 @@ def inspect(model: str, as_json: bool, **options: Any) -> None:
 def check_gpu(model: str, images: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Test images on the GPU and on the CPU, and compare the results and the times."""
     found = compare_devices(model, images, **options)
-    common.show_json(vars(found)) if as_json else common.show(summaries.comparison(vars(found)))
+    common.report(as_json, vars(found), summaries.comparison(vars(found)))
     if found.differing:
         raise SystemExit(1)
 
@@ -63,7 +80,7 @@ def check_gpu(model: str, images: tuple[str, ...], as_json: bool, **options: Any
 @parameters.json_option
 def ops(as_json: bool) -> None:
     """List the ops that have a rule."""
-    common.show_json(op_table()) if as_json else common.show(summaries.op_table(op_table()))
+    common.report(as_json, op_table(), summaries.op_table(op_table()))
 
 
 @main.command()
@@ -79,6 +96,4 @@ def example(folder: Path, as_json: bool) -> None:
         with replacing(path) as stream:
             stream.write(content)
     places = dict.fromkeys(str(p if p.parent == folder else p.parent) for p in contents)
-    common.show_json({"files": list(map(str, contents))}) if as_json else common.show(
-        "\n".join(places)
-    )
+    common.report(as_json, {"files": list(map(str, contents))}, "\n".join(places))

@@ -1,6 +1,5 @@
-"""What `test` writes for each image: made in a worker, written by the main process."""
+"""What `test` prints and writes for each image: made in a worker, written by the main process."""
 
-import dataclasses
 import itertools
 import re
 from dataclasses import dataclass, field
@@ -8,120 +7,55 @@ from pathlib import Path
 
 import numpy as np
 
-from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.arrays import digest
 from onnx_si.base.atomic import replacing
-from onnx_si.base.messages import OnnxSiError
+from onnx_si.base.messages import NoticeCounts, named
+from onnx_si.cli import common
 from onnx_si.cli.common import InputFiles
 from onnx_si.formats import nifti
 from onnx_si.formats.reading import stem
-from onnx_si.images.image import Image, Origin, Read
+from onnx_si.images.image import Image, Origin
 from onnx_si.images.reader import Reader
 from onnx_si.outputs.arrays import Volume, encoded
+from onnx_si.pipeline.batch import BatchRun, Outcome
+from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.pipeline.result import Result
 from onnx_si.records.results import Record
-from onnx_si.search.tracks import Progress
-from onnx_si.views import page
+from onnx_si.views import page, text
+from onnx_si.views.batch import Row, Summary
 from onnx_si.views.recording import Stretch
+from onnx_si.views.report import Report
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+# The attribute of a result that each kind of file holds.
+ARRAYS = {"region": "region", "anomaly": "anomaly_mask", "map": "map"}
 
 
 @dataclass(frozen=True)
-class Job:
-    """`earlier` is the image's row from the run that is being resumed."""
-
-    image: Read
-    earlier: Record | None
-
-
-@dataclass(frozen=True)
-class Outcome:
+class Rendered:
     """`covered` is the region's share of the image. `files` holds the content of each kind, or
-    the array where it is to become a part of a volume."""
+    the array where it is to become a part of a volume. The rest is for the report."""
 
-    record: Record
-    origin: Origin
     covered: float = 0.0
     files: dict[str, bytes | np.ndarray] = field(default_factory=dict)
     drawing: str = ""
     stretch: Stretch | None = None
 
 
-@dataclass(frozen=True)
-class Worker:
-    """Tests an image and makes its files. `plot`, `region` and `map` are the suffixes of those
-    that are wanted."""
-
-    test: SelectiveTest
-    plot: str | None
-    region: str | None
-    map: str | None
-    report: bool
-
-    def __call__(self, job: Job, progress: Progress | None = None) -> Outcome:
-        result = self._resumed(job) or self.test.attempt(job.image, progress)
-        wanted = [
-            ("region", "region", self.region),
-            ("anomaly", "anomaly_mask", self.region),
-            ("map", "map", self.map),
-        ]
-        files: dict[str, bytes | np.ndarray] = {}
-        for kind, attribute, suffix in wanted:
-            if suffix and (values := getattr(result, attribute)) is not None:
-                files[kind] = values if suffix in nifti.SINGLE else encoded(values, suffix)
-        if self.plot and result.maps is not None:
+def render(suffixes: dict[str, str], report: bool, image: Image, result: Result) -> Rendered:
+    """Make the files of each kind that has one of the `suffixes`."""
+    files: dict[str, bytes | np.ndarray] = {}
+    for kind, suffix in suffixes.items():
+        if kind == "plot":
             from onnx_si.views.picture import rendered
 
-            files["plot"] = rendered(result.plot(), self.plot[1:])
-        size = np.count_nonzero(result.maps.eligible) if result.maps else 0
-        covered = (result.region_size or 0) / (size or 1)
-        drawing = page.drawing(result.scene) if self.report else ""
-        stretch = Stretch.of(job.image.origin.whole, result.maps) if self.report else None
-        return Outcome(result.bare(), job.image.origin, covered, files, drawing, stretch)
-
-    def failure(self, job: Job, message: str) -> Outcome:
-        return Outcome(self.test.failure(job.image, message).bare(), job.image.origin)
-
-    def _resumed(self, job: Job) -> Result | None:
-        """The earlier row, if the image and its companions are as then.
-
-        Its arrays are fresh, and so is any key that its release lacked.
-        """
-        image = job.image
-        earlier = job.earlier
-        if earlier is None or not isinstance(image, Image) or _corrected_since(earlier):
-            return None
-        now = self.test.settings_of(image)
-        if earlier.image_sha256 != digest(image.values) or any(
-            earlier.settings.sha256(name) != now.sha256(name)
-            for name in ("mask", "reference", "own_inputs")
-        ):
-            return None
-        try:
-            result = self.test.analyse(image, search=False)
-        except OnnxSiError:
-            return None  # The full attempt reports it.
-        if result.region_size != earlier.region_size:
-            return None
-        kept = {name: value for name, value in vars(earlier).items() if value is not None}
-        kept.update(image=image.name, group=None, pvalue_group=None)
-        if earlier.settings.release < (0, 4):
-            # It said "not anomalous" with no verdict, and gave sizes on the model's scale.
-            kept["anomalous"] = result.anomalous
-            if image.scaling.scale != 1 or self.test.options.std:
-                kept["findings"] = result.findings
-        return dataclasses.replace(result, **kept)
-
-
-def _corrected_since(row: Record) -> bool:
-    """Whether the release that wrote `row` could have got it wrong."""
-    release = row.settings.release
-    options = row.settings.options
-    smoothed = str(options.contrast).startswith("smoothed")
-    if release < (0, 2) and (row.method == "sampled" or smoothed):
-        return True
-    return release < (0, 3) and row.pvalue_conformal is not None and options.mask is not None
+            files[kind] = rendered(result.plot(), suffix[1:])
+        elif (values := getattr(result, ARRAYS[kind])) is not None:
+            files[kind] = values if suffix in nifti.SINGLE else encoded(values, suffix)
+    covered = (result.region_size or 0) / max(int(np.count_nonzero(image.eligible)), 1)
+    if not report:
+        return Rendered(covered, files)
+    stretch = Stretch.of(image.origin.whole, result.maps)
+    return Rendered(covered, files, page.drawing(result.scene), stretch)
 
 
 class PerImage:
@@ -195,3 +129,51 @@ class PerImage:
         if kind != self.kinds[0]:
             parts.append(kind)
         return parent / ("-".join(parts) + self.path.name[-len(self.suffix) :])
+
+
+class Outputs:
+    """Files get a result at once. The text and the report get it when its group is complete."""
+
+    def __init__(self, as_json: bool, single: bool, pipeline: Pipeline) -> None:
+        self.as_json = as_json
+        self.single = single
+        self.pipeline = pipeline
+        self.settings = pipeline.settings
+        self.files: list[PerImage] = []
+        self.report: Report | None = None
+        self.rows: list[Row] = []
+        self.notices = NoticeCounts()
+
+    def arrived(self, outcome: Outcome) -> None:
+        record = outcome.record
+        common.warn(self.notices.add(outcome.origin.name, record.warnings))
+        if record.status == "error":
+            common.note(f"Error: {named(outcome.origin.name, str(record.message))}")
+        elif self.settings is self.pipeline.settings:
+            self.settings = record.settings
+        for files in self.files if outcome.extra else ():
+            files.write(outcome.origin, outcome.extra.files)
+
+    def show(self, record: Record, made: Rendered) -> None:
+        if self.as_json:
+            common.show_json(record.to_dict())
+        elif record.status != "error":
+            common.show(text.detailed(record) if self.single else text.brief(record))
+        if self.report:
+            self.report.add(record, made.drawing, made.stretch)
+        self.rows.append(Row.of(record, made.covered))
+
+    def finish(self, run: BatchRun) -> None:
+        ranking = self.pipeline.ranking
+        unlike = run.unlike_profile()
+        summary = Summary(self.rows, self.settings, ranking.least if ranking else 0.0, unlike)
+        for files in self.files:
+            files.finish()
+        if self.report:
+            self.report.finish(summary, self.notices, run.notices)
+        common.warn(self.notices.repeated())
+        if self.as_json:
+            common.warn(unlike)
+        else:
+            for line in [*([] if self.single else [str(summary)]), *summary.advice()]:
+                common.show(line)

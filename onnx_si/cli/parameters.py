@@ -13,6 +13,12 @@ SEVERAL: dict[str, Any] = {
     "multiple": True,
     "callback": lambda _, __, given: given[0] if len(given) == 1 else given or None,
 }
+
+
+def file_option(*names: str, metavar: str = "FILE", **more: Any) -> Callable[..., Any]:
+    return click.option(*names, type=FILE, metavar=metavar, **more)
+
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 groups_option = click.option(
     "--groups",

@@ -1,32 +1,30 @@
 """`onnx-si test`."""
 
 import contextlib
-import dataclasses
 import functools
 import itertools
+from collections.abc import Generator
 from pathlib import Path
 from timeit import timeit
 from typing import Any
 
 import click
 
-from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.atomic import uninterrupted
 from onnx_si.base.messages import ClusterLost, OnnxSiError, OptionError, duration
-from onnx_si.batches.batch import Batch
 from onnx_si.cli import common, outputs, parameters
-from onnx_si.cli.outputs import Job, Outcome, PerImage, Worker
-from onnx_si.cli.parameters import FILE
+from onnx_si.cli.outputs import Outputs, PerImage, Rendered, render
+from onnx_si.cli.parameters import FILE, file_option
 from onnx_si.cli.progress import Progress, progress_bar
-from onnx_si.cli.sinks import Sinks
+from onnx_si.conformal.registry import model_decides
 from onnx_si.formats import nifti
 from onnx_si.images.image import Image, Read
 from onnx_si.images.listing import Entry
 from onnx_si.outputs.arrays import MAP_SUFFIXES, MASK_SUFFIXES
 from onnx_si.outputs.table import Table, read_records
-from onnx_si.pipeline.batch import Grouping
+from onnx_si.pipeline.batch import BatchRun, Outcome
+from onnx_si.pipeline.groups import labels_of
+from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.records.options import Settings
-from onnx_si.records.results import Record
 from onnx_si.views.report import Report
 
 # A guided search takes about so many forward passes, and is announced if it takes so many seconds.
@@ -40,19 +38,14 @@ LONG_SEARCH = 10.0
 @parameters.test_options()
 @parameters.json_option
 @parameters.groups_option
-@click.option("--csv", type=FILE, metavar="FILE", help="Write a table, row by row.")
+@file_option("--csv", help="Write a table, row by row.")
 @click.option("--resume", is_flag=True, help="Keep the finished rows of the --csv table.")
-@click.option("--plot", type=FILE, metavar="PATH", help="Draw each image: a file or a folder.")
-@click.option(
-    "--save-region",
-    type=FILE,
-    metavar="PATH",
-    help="Write each region's mask, and any anomaly mask.",
+@file_option("--plot", metavar="PATH", help="Draw each image: a file or a folder.")
+@file_option(
+    "--save-region", metavar="PATH", help="Write each region's mask, and any anomaly mask."
 )
-@click.option(
-    "--save-map", type=FILE, metavar="PATH", help="Write the heat map that gave each verdict."
-)
-@click.option("--report", type=FILE, metavar="FILE", help="Write one HTML page.")
+@file_option("--save-map", metavar="PATH", help="Write the heat map that gave each verdict.")
+@file_option("--report", help="Write one HTML page.")
 def command(
     model: str,
     images: tuple[str, ...],
@@ -78,35 +71,32 @@ def command(
     """
     if resume and csv is None:
         raise OptionError("--resume needs the --csv table of the run to carry on")
-    first_row = _first_row(Path(csv)) if resume and csv else None
+    first_row = (
+        next(read_records(Path(csv)), None) if resume and csv and Path(csv).exists() else None
+    )
     if first_row and first_row.group is not None and groups is None:
         raise OptionError(f"{csv} was made with --groups; give that again, or write a new table")
     earlier = first_row.settings if first_row else None
     if earlier and options["seed"] is None and options["randomize"]:
         options["seed"] = earlier.options.seed
-    test = SelectiveTest(model, **options)
+    pipeline = Pipeline.of(model, options)
     if earlier:
-        _check_same(earlier, test, csv)
-    if test.ranking is None and (save_map or test.options.scan == "model"):
+        _check_same(earlier, pipeline, csv)
+    if pipeline.ranking is None and (save_map or model_decides(pipeline.options)):
         option = "--save-map" if save_map else "--scan model"
         raise OptionError(f"{option} is of the conformal p-value; give a --profile from `fit`")
     if save_map and save_map.lower().endswith((".png", ".jpg", ".jpeg")):
-        raise OptionError(
-            "--save-map writes numbers: give a .npy, .tif or .nii name, or use --plot"
-        )
-    listing = list(test.reader.listing(images))
-    inputs = common.InputFiles(test, listing, common.named(groups))
+        raise OptionError("--save-map writes numbers: give a .npy, .tif or .nii name, or --plot")
+    listing = list(pipeline.reader.listing(images))
+    inputs = common.InputFiles(pipeline, listing, common.named(groups))
     inputs.protect(csv, report, plot, save_region, save_map)
     if folder := next((name for name in (csv, report) if name and Path(name).is_dir()), None):
         raise OptionError(f"{folder} is a folder; --csv and --report each take a file's name")
-    found = test.reader.many(listing)
+    found = pipeline.reader.many(listing)
     first = list(itertools.islice(found, 2))
     single = len(first) == 1
-    _prepare(test, first[0])
-    sinks = Sinks(as_json, single, test)
-    if groups is not None:
-        sinks.grouping = Grouping(test.labels(groups, listing), test.assumptions)
-        sinks.warn(sinks.grouping.notices)
+    _prepare(pipeline, first[0])
+    sinks = Outputs(as_json, single, pipeline)
     for path, kinds, suffixes in (
         (plot, ("plot",), outputs.PLOT_SUFFIXES),
         (save_region, ("region", "anomaly"), MASK_SUFFIXES),
@@ -115,19 +105,18 @@ def command(
         if path is not None:
             as_nifti = kinds != ("plot",) and _is_nifti_name(path, listing)
             one_file = len(listing) == 1 if as_nifti else single
-            sinks.files[kinds[0]] = PerImage(path, kinds, suffixes, one_file, inputs, test.reader)
+            sinks.files.append(PerImage(path, kinds, suffixes, one_file, inputs, pipeline.reader))
+    wanted = {kind: files.suffix for files in sinks.files for kind in files.kinds}
+    labels = labels_of(pipeline.reader, listing, groups)
+    run = BatchRun(pipeline, functools.partial(render, wanted, bool(report)), labels, sinks.arrived)
+    common.warn(run.notices)
     sinks.report = None if report is None else Report(Path(report))
-    sinks.table = None if csv is None else Table(Path(csv), resume)
-    jobs = map(sinks.job, itertools.chain(first, found))
-    wanted = {kind: files.suffix for kind, files in sinks.files.items()}
-    worker = Worker(test, wanted.get("plot"), wanted.get("region"), wanted.get("map"), bool(report))
+    run.table = None if csv is None else Table(Path(csv), resume)
     with progress_bar("Searching" if single else "Testing") as progress:
-        if single and test.options.scheduler is None:
-            sinks.write(worker(next(jobs), progress))
-        else:
-            sent = dataclasses.replace(worker, test=test.for_workers())
-            _run(Batch(worker, worker.failure, jobs, test.workers, sent), sinks, progress)
-    sinks.finish()
+        _show_all(
+            run(itertools.chain(first, found), progress if single else None), sinks, progress, csv
+        )
+    sinks.finish(run)
     if any(row.status == "error" for row in sinks.rows):
         raise SystemExit(1)
 
@@ -145,63 +134,53 @@ def _is_nifti_name(path: str, listing: list[Entry]) -> bool:
     return True
 
 
-def _prepare(test: SelectiveTest, first: Read) -> None:
+def _prepare(pipeline: Pipeline, first: Read) -> None:
     """Where all images have one shape, a fault in the model stops the run before any output."""
     if not isinstance(first, Image):
         return
     with progress_bar("Preparing the model"):
-        if None not in test.model.input.spec.dims:
-            test.setup(first.layout, first.inputs)
-        if test.options.search != "none":
+        if None not in pipeline.model.input.spec.dims:
+            pipeline.setup(first.layout, first.inputs)
+        if pipeline.options.search != "none":
             with contextlib.suppress(OnnxSiError):  # The image's own result will tell.
-                _say_time(test, first)
+                _say_time(pipeline, first)
 
 
-def _say_time(test: SelectiveTest, image: Image) -> None:
-    run = functools.partial(test.setup(image.layout, image.inputs).selector.output, image.values)
+def _say_time(pipeline: Pipeline, image: Image) -> None:
+    run = functools.partial(
+        pipeline.setup(image.layout, image.inputs).selector.output, image.values
+    )
     if (seconds := SEARCH_PASSES * timeit(run, number=1)) > LONG_SEARCH:
         seconds = min(seconds, SEARCH_PASSES * timeit(run, number=1))  # The first pass warms up.
     if seconds > LONG_SEARCH:
-        about = "about" if test.options.search == "guided" else "far more than"
+        about = "about" if pipeline.options.search == "guided" else "far more than"
         common.note(
             f"A search will take {about} {duration(seconds)} for each image with a region. "
             "--search none is the quick way: it gives the region and the conformal p-value."
         )
 
 
-def _first_row(path: Path) -> Record | None:
-    return next(read_records(path), None) if path.exists() else None
-
-
-def _check_same(earlier: Settings, test: SelectiveTest, csv: str | None) -> None:
-    for name, (then, now) in earlier.differences(test.settings).items():
+def _check_same(earlier: Settings, pipeline: Pipeline, csv: str | None) -> None:
+    for name, (then, now) in earlier.differences(pipeline.settings).items():
         raise OptionError(
             f"{csv} was made with {name} {then}, not {now}; resume with the same settings, or "
             "write a new table"
         )
 
 
-def _run(batch: Batch[Job, Outcome], sinks: Sinks, progress: Progress) -> None:
-    with contextlib.closing(iter(batch)) as outcomes:
-        try:
+def _show_all(
+    outcomes: Generator[Outcome, None, None], sinks: Outputs, progress: Progress, csv: str | None
+) -> None:
+    try:
+        with contextlib.closing(outcomes):
             for outcome in outcomes:
-                with uninterrupted():
-                    sinks.write(outcome)
+                sinks.show(outcome.record, outcome.extra or Rendered())
                 progress(outcome.origin.share)
-        except KeyboardInterrupt:
-            with uninterrupted():
-                sinks.grouping = None  # These come out of order, and complete no group.
-                for outcome in batch.finished():
-                    sinks.write(outcome)
-                if sinks.table:
-                    common.note(
-                        f"The finished rows are in {sinks.table.path}; add --resume to carry on."
-                    )
-            raise
-        except ClusterLost as error:
-            kept = (
-                f"the finished rows are in {sinks.table.path}, so add --resume to carry on"
-                if sinks.table
-                else "with --csv, --resume would carry on from here"
-            )
-            raise OnnxSiError(f"{error}; {kept}") from error
+    except KeyboardInterrupt:
+        if csv:
+            common.note(f"The finished rows are in {csv}; add --resume to carry on.")
+        raise
+    except ClusterLost as error:
+        kept = f"the finished rows are in {csv}, so add --resume to carry on"
+        advice = kept if csv else "with --csv, --resume would carry on from here"
+        raise OnnxSiError(f"{error}; {advice}") from error

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onnx_si.base.layout import Shape
+from onnx_si.base.layout import Shape, mask_on
 from onnx_si.conformal.sizes import Block, Excess, widened, within
 from onnx_si.records.results import ScanFinding
 from onnx_si.scan.feature_maps import WHOLE_ERROR, Layer
@@ -45,9 +45,6 @@ def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndar
     return high & (labels == labels[*place])
 
 
-# What stands for a family of layers where the model's own score gives the verdict.
-MODEL = "model"
-
 # A vague peak moves to where the sharp map is at least this many times as large.
 FAR_SHARPER = 2
 
@@ -69,6 +66,16 @@ class Part:
     block: Block
     passing: np.ndarray
     outline: np.ndarray
+
+
+@dataclass(frozen=True)
+class Places:
+    """The `parts` that pass a level, the strongest first. `peak` is the most unusual pixel, whether
+    or not it passes, and `window` the size of the window that it is the centre of, if any."""
+
+    parts: list[Part]
+    peak: Shape
+    window: int | None = None
 
 
 def _argmax(values: np.ndarray) -> Shape:
@@ -105,16 +112,12 @@ def _connected(heat: np.ndarray, passing: np.ndarray, family: str) -> list[Part]
     return sorted(parts, key=lambda part: -part.strength)
 
 
-def parts_of_score(score: np.ndarray, critical: float) -> list[Part]:
-    """Where the model's own `score` is above the `critical` value."""
-    return _connected(score, score > critical, MODEL)
+def places_of_map(values: np.ndarray, ranking: Ranking, family: str, alpha: float) -> Places:
+    """For a statistic that is the largest of these `values`."""
+    return Places(_connected(values, values > ranking.critical(alpha), family), _argmax(values))
 
 
-def peak_of_score(score: np.ndarray) -> Shape:
-    return _argmax(score)
-
-
-def strongest_window(reading: Reading) -> tuple[Shape, int]:
+def _strongest_window(reading: Reading) -> tuple[Shape, int]:
     """The centre and the size of the window that stands out most."""
     feature = max(reading.local_features, key=reading.strengths.__getitem__)
     layer = reading.layer(feature)
@@ -123,19 +126,20 @@ def strongest_window(reading: Reading) -> tuple[Shape, int]:
     return _middle(corner, layer, reading.grid), layer.window
 
 
-def parts_of_scan(
-    reading: Reading, ranking: Ranking, alpha: float, visible: np.ndarray | None
-) -> list[Part]:
-    """The whole image is one more, and the first, if its error is rarer than any window."""
+def places_of_scan(
+    reading: Reading, ranking: Ranking, visible: np.ndarray | None, alpha: float
+) -> Places:
+    """The whole image is a part too, and the first, if its error is rarer than any window."""
     parts = _local_parts(reading, ranking.critical(alpha))
+    peak, window = _strongest_window(reading)
+    peak = parts[0].peak if parts else peak
     statistic = float(reading.statistic[0])
     pvalue = ranking.pvalue(statistic)
-    if pvalue > alpha or (parts and ranking.pvalue(parts[0].strength) == pvalue):
-        return parts
-    everything = np.ones(reading.grid, bool) if visible is None else visible
-    peak = parts[0].peak if parts else strongest_window(reading)[0]
-    block = tuple(slice(0, length) for length in reading.grid[1:])
-    return [Part(statistic, peak, WHOLE_ERROR, block, everything, everything), *parts]
+    if pvalue <= alpha and not (parts and ranking.pvalue(parts[0].strength) == pvalue):
+        whole = np.ones(reading.grid, bool) if visible is None else mask_on(visible, reading.grid)
+        block = tuple(slice(0, length) for length in reading.grid[1:])
+        parts.insert(0, Part(statistic, peak, WHOLE_ERROR, block, whole, whole))
+    return Places(parts, peak, window)
 
 
 def _local_parts(reading: Reading, critical: float) -> list[Part]:

@@ -1,4 +1,6 @@
-"""Hide what a mask covers from the model."""
+"""Hide the pixels under a mask from the model, by filling them in from the visible ones."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,11 +14,34 @@ SIZES = (243, 81, 27, 9, 3)
 ENOUGH_SEEN = 0.05
 
 
-def both_masks(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    """What both leave visible. None hides nothing."""
-    if first is None or second is None:
-        return second if first is None else first
-    return first & second
+@dataclass(frozen=True, eq=False)
+class Hiding:
+    """How masked pixels are replaced. `usual` is the mean image of the training split.
+
+    `mask` is the one that all normal images had, or `per_image` says that each had its own.
+    `fills_fitted` is false for older profiles, whose model saw what those masks covered.
+    """
+
+    usual: np.ndarray
+    mask: np.ndarray | None = None
+    per_image: bool = False
+    fills_fitted: bool = True
+
+    def visible(self, mask: np.ndarray | None) -> np.ndarray | None:
+        """The pixels that both the profile's mask and an image's `mask` show. None is all."""
+        if self.mask is None or mask is None:
+            return mask if self.mask is None else self.mask
+        return self.mask & mask
+
+    def __call__(self, image: AnyArray, mask: np.ndarray | None) -> AnyArray:
+        """What the model is shown. It is `image` itself if nothing is hidden."""
+        if self.fills_fitted:
+            mask = self.visible(mask)
+        elif self.per_image:
+            mask = None
+        elif mask is not None and self.mask is not None:
+            mask = mask | ~self.mask
+        return image if mask is None or mask.all() else filled(image, mask, self.usual)
 
 
 def filled(image: AnyArray, visible: np.ndarray, usual: np.ndarray) -> AnyArray:
@@ -35,13 +60,3 @@ def filled(image: AnyArray, visible: np.ndarray, usual: np.ndarray) -> AnyArray:
             weight = window_means(seen, size) + ENOUGH_SEEN
             guess = (window_means(excess, size) + ENOUGH_SEEN * guess) / weight
     return xp.where(xp.asarray(visible), image, guess[0, ...] + usual)
-
-
-def further_hidden(
-    image: np.ndarray, mask: np.ndarray | None, fitted: np.ndarray | None, usual: np.ndarray
-) -> np.ndarray:
-    """`image`, filled only where `mask` hides what the normal images' `fitted` mask showed."""
-    if mask is None:
-        return image
-    visible = mask if fitted is None else mask | ~fitted
-    return image if visible.all() else filled(image, visible, usual)

@@ -1,58 +1,41 @@
-"""The scan: how far each window of an image stands out from the same window of normal images."""
+"""The scan as a conformal statistic: how far an image's most unusual window stands out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from onnx_si.base.arrays import AnyArray
-from onnx_si.conformal import hiding
+from onnx_si.base.arrays import numbered
+from onnx_si.conformal import findings
+from onnx_si.conformal.hiding import Hiding
+from onnx_si.conformal.normal_set import NormalSet, Value
+from onnx_si.conformal.scan_version2 import Version2Scan
 from onnx_si.conformal.sizes import Excess
+from onnx_si.conformal.split import Split
+from onnx_si.conformal.statistic import (
+    Archive,
+    Fitting,
+    Measure,
+    Scored,
+    Statistic,
+    Wording,
+    require_shapes,
+)
+from onnx_si.records.options import Options
 from onnx_si.scan.baseline import PLAIN, Baseline, LayerMaps, Samples, Units
-from onnx_si.scan.feature_maps import Layer
+from onnx_si.scan.feature_maps import Layer, layers_for, usual_sizes
 from onnx_si.scan.features import Reading, Standardisation, counted_features
+from onnx_si.scan.training import trained, untrained
 from onnx_si.stats.conformal import Ranking
 
 
-class Scanner(Protocol):
-    """What a profile needs for the conformal p-value.
-
-    `is_map` says that the model's output is a score, and no reconstruction. `mask` is the one that
-    all normal images had; with `own_masks`, each had its own. Each method's `mask` is the image's.
-    """
-
-    @property
-    def is_map(self) -> bool: ...
-    @property
-    def mask(self) -> np.ndarray | None: ...
-    @property
-    def own_masks(self) -> bool: ...
-
-    def ranking(self, direction: str, reading: Reading | None = None) -> Ranking:
-        """The normal images' statistics. In version 2 they depend on the image's `reading`."""
-
-    def hidden(self, image: AnyArray, mask: np.ndarray | None) -> AnyArray:
-        """What the model is to be given for `image`. It is `image` itself if nothing is hidden."""
-
-    def read(
-        self, image: AnyArray, output: AnyArray, mask: np.ndarray | None, direction: str
-    ) -> Reading:
-        """`image` is from `hidden`, and `output` is the model's for that."""
-
-    def excess(self, image: np.ndarray, mask: np.ndarray | None) -> Excess:
-        """What the findings' sizes are taken from."""
-
-    def arrays(self) -> dict[str, np.ndarray | None]:
-        """What a profile stores of it."""
-
-
 @dataclass(frozen=True)
-class Scan:
-    """One fixed statistic, and the ranked images' `features` and `groups`.
+class Scan(Statistic):
+    """The fitted scan, with the calibration images' `features` and `groups`.
 
-    `excesses` is the logarithm of each one's largest window of the image itself, among the layers
-    `boxes`, if there was teaching. `usual` is what stands in for hidden pixels.
+    For the findings' intervals, `excesses` has the logarithm of each calibration image's largest
+    window mean, over the maps `boxes`. It is None if there was no training split.
     """
 
     layers: tuple[Layer, ...]
@@ -62,56 +45,88 @@ class Scan:
     features: np.ndarray
     groups: np.ndarray
     excesses: np.ndarray | None
-    usual: np.ndarray
-    mask: np.ndarray | None = None
-    own_masks: bool = False
+    hiding: Hiding
     _rankings: dict[str, Ranking] = field(default_factory=dict, repr=False, compare=False)
 
-    @property
-    def is_map(self) -> bool:
-        return self.baseline.is_map
+    wording = Wording(
+        "conformal",
+        "scan statistic",
+        "conformal (the scan)",
+        "The verdict is the scan's, which also finds what the model misses.",
+    )
+
+    @classmethod
+    def fit(cls, normal: Fitting) -> tuple[Statistic, dict[int, float]]:
+        images = normal.images
+        split = normal.split
+        grid = images.first.layout.grid
+        is_map = normal.options.score == "output"
+        sizes = normal.windows or usual_sizes(grid)
+
+        def calibrated(baseline: Baseline, layers: Sequence[Layer]) -> np.ndarray:
+            return np.vstack(list(images(partial(baseline.features, layers), split.calibration)))
+
+        if split.folds:
+            layers = layers_for(grid, is_map, normal.windows)
+            boxes = [Layer("image", size) for size in sorted({1, *sizes})]
+            units = None if is_map else _units(images, split)
+            source = partial(_in_units, images, units)
+            baseline, of_training = trained(layers, boxes, is_map, source, split.folds)
+            baseline = replace(baseline, units=units)
+            excesses = calibrated(baseline, boxes).max(axis=1)
+        else:
+            layers = [Layer("residual", size) for size in sizes]
+            boxes = [Layer("image", 1)]
+            baseline = untrained(layers, is_map, images.mean(split.inliers), images.outputs.shape)
+            of_training = np.zeros((0, 2 * len(layers)))
+            excesses = None
+        standard = Standardisation.of(of_training, layers)
+        features = calibrated(baseline, layers)
+        groups = numbered(split.groups[split.calibration])
+        scan = cls(
+            (*layers,), (*boxes,), baseline, standard, features, groups, excesses, normal.hiding
+        )
+        values = scan.statistics(np.vstack([of_training, features]), normal.options.direction)
+        return scan, dict(zip(np.r_[split.training, split.calibration].tolist(), values.tolist()))
 
     def statistics(self, features: np.ndarray, direction: str) -> np.ndarray:
         return self.standardisation.statistics(features, counted_features(self.layers, direction))
 
-    def ranking(self, direction: str, reading: Reading | None = None) -> Ranking:
-        if direction not in self._rankings:
-            statistics = self.statistics(self.features, direction)
-            self._rankings[direction] = Ranking(statistics, self.groups)
-        return self._rankings[direction]
+    def ranking(self, options: Options) -> Ranking:
+        if options.direction not in self._rankings:
+            statistics = self.statistics(self.features, options.direction)
+            self._rankings[options.direction] = Ranking(statistics, self.groups)
+        return self._rankings[options.direction]
 
-    def hidden(self, image: AnyArray, mask: np.ndarray | None) -> AnyArray:
-        visible = hiding.both_masks(self.mask, mask)
-        return image if visible is None else hiding.filled(image, visible, self.usual)
-
-    def read(
-        self, image: AnyArray, output: AnyArray, mask: np.ndarray | None, direction: str
-    ) -> Reading:
-        samples = Samples.one(image, output, hiding.both_masks(self.mask, mask))
-        maps = LayerMaps(self.baseline, samples)
+    def measure(self, image: Scored, options: Options) -> Measure:
+        visible = self.hiding.visible(image.mask)
+        maps = LayerMaps(self.baseline, Samples.one(image.shown, image.output, visible))
         sharp = (layer for layer in self.layers if layer.window == 3 and not layer.is_vague)
-        plain = Layer("residual", 1)
-        return Reading(
+        pixels = Layer("residual", 1)
+        reading = Reading(
             layers=self.layers,
             map_of=maps,
             features=maps.features(self.layers),
             standardisation=self.standardisation,
-            counted=counted_features(self.layers, direction),
+            counted=counted_features(self.layers, options.direction),
             plain=PLAIN,
-            grid=output.shape,
+            grid=image.output.shape,
             guide=next(sharp, None),
-            finest=plain if plain in self.layers else None,
-            is_log=self.baseline.units is not None and output.ndim == 2,
+            finest=pixels if pixels in self.layers else None,
+            is_log=self.baseline.units is not None and image.output.ndim == 2,
         )
+        ranking = self.ranking(options)
+        places = partial(findings.places_of_scan, reading, ranking, visible)
+        return Measure(reading.statistic, ranking, reading.heat, places, reading.grid)
 
     def excess(self, image: np.ndarray, mask: np.ndarray | None) -> Excess:
-        baseline = self.baseline
-        units = baseline.units
+        """What the findings' sizes are taken from."""
+        units = self.baseline.units
         return Excess(
-            values=(units(image) if units else image) - baseline.centres["image"],
+            values=(units(image) if units else image) - self.baseline.centres["image"],
             gains=units.gain.ravel() if units else None,
-            visible=hiding.both_masks(self.mask, mask),
-            weights={box.size: baseline.weights[box] for box in self.boxes},
+            visible=self.hiding.visible(mask),
+            weights={box.size: self.baseline.weights[box] for box in self.boxes},
             ranking=None if self.excesses is None else Ranking(self.excesses, self.groups),
         )
 
@@ -119,7 +134,6 @@ class Scan:
         standard = self.standardisation
         baseline = self.baseline
         units = baseline.units
-        filled = self.own_masks or self.mask is not None or units is not None
         return {
             **{f"centre {name}": values for name, values in baseline.centres.items()},
             **{f"moment {name}": values for name, values in baseline.moments.items()},
@@ -130,38 +144,57 @@ class Scan:
             "features": self.features,
             "groups": self.groups,
             "excesses": self.excesses,
-            "usual": self.usual if filled else None,
-            "mask": self.mask,
+            "usual": None if self.hiding.usual is baseline.centres["image"] else self.hiding.usual,
+            "mask": self.hiding.mask,
         }
 
     @classmethod
-    def stored(
-        cls, arrays: dict[str, np.ndarray], names: Sequence[str], is_map: bool, own_masks: bool
-    ) -> "Scan":
-        """The inverse of `arrays`. `names` are its layers'."""
-
-        def starting(prefix: str) -> dict[str, np.ndarray]:
-            return {
-                name.removeprefix(prefix): np.asarray(values, np.float32)
-                for name, values in arrays.items()
-                if name.startswith(prefix)
-            }
-
-        weights = {Layer.parse(name): values for name, values in starting("weights ").items()}
+    def stored(cls, archive: Archive) -> Statistic | None:
+        if archive.version < 3:
+            return Version2Scan.stored(archive)
+        arrays = archive.arrays
+        grid = archive.grid
+        centres = archive.named("centre ")
+        weights = {Layer.parse(name): values for name, values in archive.named("weights ").items()}
         units = Units(*np.asarray(arrays["units"], np.float32)) if "units" in arrays else None
-        baseline = Baseline(is_map, starting("centre "), starting("moment "), weights, units)
-        boxes = sorted((x for x in weights if x.name == "image"), key=lambda x: x.size)
+        is_map = archive.header["score"] == "output"
         centre, spread, slope = arrays["standardisation"]
         low, high = arrays["roughness"].tolist()
-        return cls(
-            layers=tuple(map(Layer.parse, names)),
-            boxes=tuple(boxes),
-            baseline=baseline,
+        scan = cls(
+            layers=tuple(map(Layer.parse, archive.header["layers"])),
+            boxes=tuple(sorted((x for x in weights if x.name == "image"), key=lambda x: x.size)),
+            baseline=Baseline(is_map, centres, archive.named("moment "), weights, units),
             standardisation=Standardisation(centre, spread, slope, (low, high)),
             features=arrays["features"],
             groups=arrays["groups"],
             excesses=arrays.get("excesses"),
-            usual=arrays.get("usual", baseline.centres["image"]),
-            mask=arrays["mask"] != 0 if "mask" in arrays else None,
-            own_masks=own_masks,
+            hiding=archive.hiding(arrays.get("usual", centres["image"])),
         )
+        require_shapes(
+            scan.features.shape == (len(scan.groups), 2 * len(scan.layers)) and len(scan.groups),
+            spread.shape == scan.features.shape[1:] and (spread > 0).all(),
+            all(values.shape[1:] == grid[1:] for values in centres.values()),
+            units is None or units.gain.shape == (grid[0], *[1] * (len(grid) - 1)),
+            scan.excesses is None or scan.excesses.shape == scan.groups.shape,
+            set(scan.layers) <= weights.keys() and np.bincount(scan.groups).all(),
+        )
+        return scan
+
+
+def _units(images: NormalSet, split: Split) -> Units | None:
+    """For columns and sensors, and wherever some channels are only context."""
+    first = images.first
+    channels, *lengths = first.values.shape
+    if channels > 1 and len(lengths) == 1:
+        units = Units.of(np.array([images.shown(index) for index in split.training]))
+    elif first.context:
+        units = Units.unchanged(first.values.shape)
+    else:
+        return None
+    return units.only(~np.isin(np.arange(channels), first.context))
+
+
+def _in_units(
+    images: NormalSet, units: Units | None, work: Callable[[Samples], Value], indices: np.ndarray
+) -> Iterable[Value]:
+    return images(lambda samples: work(samples.in_units(units)), indices)

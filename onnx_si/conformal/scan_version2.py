@@ -5,17 +5,21 @@ tested image has an estimated weight.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from onnx_si.base.layout import mask_on
-from onnx_si.conformal import hiding
+from onnx_si.conformal.findings import places_of_scan
+from onnx_si.conformal.hiding import Hiding
 from onnx_si.conformal.sizes import Excess
+from onnx_si.conformal.statistic import Archive, Fitting, Measure, Scored, Statistic, require_shapes
+from onnx_si.records.options import Options
 from onnx_si.scan.baseline import bounded_log, extremes
 from onnx_si.scan.feature_maps import Layer
 from onnx_si.scan.features import Reading, Standardisation
 from onnx_si.scan.neighbours import core, window_means
+from onnx_si.selection.score import window_sizes
 from onnx_si.stats.conformal import Ranking
 
 # A window this many standard deviations out, or less, is as plain as can be.
@@ -27,11 +31,11 @@ LEAST_SPREAD = 0.02
 
 
 @dataclass(frozen=True)
-class Version2Scan:
+class Version2Scan(Statistic):
     """Its maps are the residual, the image and their core; or a model's own map and its core.
 
     `weights` is (sizes, maps, channels, *spatial). A row of `features` has all the bright ones,
-    and then the dark ones. `mean` is the normal images'.
+    and then the dark ones.
     """
 
     sizes: tuple[int, ...]
@@ -39,53 +43,65 @@ class Version2Scan:
     weights: np.ndarray
     features: np.ndarray
     own_weight: float
-    mean: np.ndarray
-    mask: np.ndarray | None
-    own_masks: bool
+    hiding: Hiding
+
+    @classmethod
+    def fit(cls, normal: Fitting) -> tuple[Statistic, dict[int, float]]:
+        raise TypeError("profiles of version 2 are only read")
+
+    @classmethod
+    def stored(cls, archive: Archive) -> Statistic | None:
+        if archive.version < 2:
+            return None
+        arrays = archive.arrays
+        sizes = window_sizes(archive.header["windows"], "its windows")
+        centres, weights = (np.asarray(arrays[name], np.float32) for name in ("centres", "weights"))
+        count = 1 if archive.header.get("score") == "output" else 2
+        require_shapes(
+            centres.shape in ((count, *archive.grid), (count, 1, *archive.grid[1:])),
+            weights.shape == (len(sizes), count + 1, *centres.shape[1:]),
+            arrays["features"].shape[1:] == (2 * len(sizes) * (count + 1),),
+            len(arrays["features"]),
+        )
+        if not (weight := float(archive.header["own_weight"])) >= 1:
+            raise ValueError("its own_weight is under 1")
+        hiding = archive.hiding(arrays["mean"])
+        return cls(sizes, centres, weights, arrays["features"], weight, hiding)
 
     @property
     def is_map(self) -> bool:
         return len(self.centres) == 1
 
-    def ranking(self, direction: str, reading: Reading | None = None) -> Ranking:
-        if reading is None:
-            standardisation = self._standardisation(np.median(self._paired, axis=0))
-        else:
-            standardisation = reading.standardisation
-        return self._ranking(standardisation.statistics(self._paired, self._counted(direction)))
+    def ranking(self, options: Options) -> Ranking:
+        return self._under(self._standardisation(np.median(self._paired, axis=0)), options)
 
-    def hidden(self, image: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-        """The model saw what the normal images' masks covered, so only a further one hides."""
-        return image if self.own_masks else hiding.further_hidden(image, mask, self.mask, self.mean)
-
-    def read(
-        self, image: np.ndarray, output: np.ndarray, mask: np.ndarray | None, direction: str
-    ) -> Reading:
-        maps = self._maps(image, output, _on(output, mask if self.own_masks else self.mask))
-        standardisation = self._standardisation(_features(maps)[0])
-        maps = maps * _on(output, mask)
+    def measure(self, image: Scored, options: Options) -> Measure:
+        output = image.output
+        fitted = image.mask if self.hiding.per_image else self.hiding.mask
+        maps = self._maps(image.shown, output, _on(output, fitted))
+        standard = self._standardisation(_features(maps)[0])
+        maps = maps * _on(output, image.mask)
         names = ["residual", "core"] if self.is_map else ["residual", "image", "core"]
         layers = [Layer(name, size) for size in self.sizes for name in names]
-        return Reading(
-            layers=layers,
-            map_of=lambda layer: maps[layers.index(layer)][None],
-            features=_features(maps),
-            standardisation=standardisation,
-            counted=self._counted(direction),
-            plain=PLAIN,
-            grid=output.shape,
-        )
+        map_of = dict(zip(layers, maps[:, None])).__getitem__
+        counted = self._counted(options.direction)
+        reading = Reading(layers, map_of, _features(maps), standard, counted, PLAIN, output.shape)
+        ranking = self._under(standard, options)
+        places = partial(places_of_scan, reading, ranking, self.hiding.visible(image.mask))
+        return Measure(reading.statistic, ranking, reading.heat, places, reading.grid)
 
     def excess(self, image: np.ndarray, mask: np.ndarray | None) -> Excess:
-        visible = hiding.both_masks(self.mask, mask)
+        visible = self.hiding.visible(mask)
+        mean = self.hiding.usual
         if self.is_map or not self.weights[:, 1].any():  # The image itself was not scanned.
-            return Excess(image - self.mean, visible, {1: np.ones_like(self.mean)}, None)
+            return Excess(image - mean, visible, {1: np.ones_like(mean)}, None)
         largest = self.features.reshape(len(self.features), -1, 3)[:, :, 1].max(axis=1)
         weights = dict(zip(self.sizes, self.weights[:, 1]))
         return Excess(image - self.centres[1], visible, weights, self._ranking(largest))
 
     def arrays(self) -> dict[str, np.ndarray | None]:
-        return {name: getattr(self, name) for name in ("centres", "weights", "features", "mask")}
+        fitted = {name: getattr(self, name) for name in ("centres", "weights", "features")}
+        return fitted | {"mask": self.hiding.mask}
 
     def _maps(self, image: np.ndarray, output: np.ndarray, visible: np.ndarray) -> np.ndarray:
         """One for each layer, in standard deviations."""
@@ -107,6 +123,9 @@ class Version2Scan:
 
     def _ranking(self, statistics: np.ndarray) -> Ranking:
         return Ranking(statistics, np.arange(len(statistics)), self.own_weight)
+
+    def _under(self, standard: Standardisation, options: Options) -> Ranking:
+        return self._ranking(standard.statistics(self._paired, self._counted(options.direction)))
 
     def _standardisation(self, tested: np.ndarray) -> Standardisation:
         """By the ranked images' features, and those of the `tested` one."""

@@ -5,15 +5,14 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.arrays import numbered
 from onnx_si.base.messages import InputError, OptionError, counted
 from onnx_si.evaluation.simulation import FAMILIES, simulated, with_signal
 from onnx_si.evaluation.trials import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, given
-from onnx_si.graph.load import ModelSource
 from onnx_si.images.groups import Groups, blocks
 from onnx_si.images.image import Read
 from onnx_si.images.listing import ImageSource, Sources
+from onnx_si.pipeline.pipeline import Pipeline, Testable
 from onnx_si.records.options import new_seed
 from onnx_si.records.summaries import METHODS, Calibration
 from onnx_si.stats.rates import FALSE_ALARM, Rejections, most_by_chance, rejections, too_many
@@ -34,7 +33,7 @@ NOISE_ADVICE = (
 
 
 def calibrate(
-    model: ModelSource | SelectiveTest,
+    model: Testable,
     normal: Sources | None = None,
     *,
     count: int = 1000,
@@ -67,7 +66,7 @@ def calibrate(
     progress : callable, optional
         It is told the share of the work that is done.
     **options
-        As for `SelectiveTest`.
+        As for `Pipeline`.
 
     Returns
     -------
@@ -87,27 +86,27 @@ def calibrate(
         raise OptionError(f"--distance goes with a --family among {', '.join(FAMILIES)}")
     if normal is not None and (family or shape):
         raise OptionError("--family and --shape are for simulated images; leave out the files")
-    test = SelectiveTest.of(model, options)
+    pipeline = Pipeline.of(model, options)
     labels = None if groups is None else Groups(groups)
-    if normal is None and (labels or test.options.search == "none"):
+    if normal is None and (labels or pipeline.options.search == "none"):
         raise OptionError("--groups and --search none are for normal images of your own; give some")
-    seed = new_seed() if test.options.seed is None else test.options.seed
+    seed = new_seed() if pipeline.options.seed is None else pipeline.options.seed
     images: Iterable[Read] = (
-        simulated(test, test.typical_layout(shape), seed, family, distance)
+        simulated(pipeline, pipeline.typical_layout(shape), seed, family, distance)
         if normal is None
-        else test.reader.many(normal)
+        else pipeline.reader.many(normal)
     )
     images = with_signal(images, signal, seed) if signal else images
-    tally = _tally(test, images, count if normal is None else None, progress)
+    tally = _tally(pipeline, images, count if normal is None else None, progress)
     trials = tally.trials
-    alpha = test.options.alpha
+    alpha = pipeline.options.alpha
     origins = [trial.origin for trial in trials]
     together = labels.of(origins) if labels else blocks(origins)
     group = None if together is None else numbered(together)
     # Simulated images are not exchangeable with real ones, so their rank would say nothing.
     ranks = normal is not None and tally.counts["conformal"] > 0
     found = {n: given(trials, group, n) for n in METHODS if ranks or n != "conformal"}
-    ranked = len(test.ranking.sizes) if test.ranking else None
+    ranked = len(pipeline.ranking.sizes) if pipeline.ranking else None
     methods = {
         name: rejections(values, alpha, own, ranked if name == "conformal" else None)
         for name, (values, own) in found.items()
@@ -119,13 +118,13 @@ def calibrate(
         raise InputError(
             f"none of {counted(len(trials), 'image')} had a region to test: {why}{notices}"
         )
-    fits, verdict = _of_noise(methods.get("selective"), test, signal, normal is None)
+    fits, verdict = _of_noise(methods.get("selective"), pipeline, signal, normal is None)
     conformal_fits, lead = _of_ranks(methods.get("conformal"), alpha, signal, ranked)
     simulation = {"seed": seed, "signal": signal, "family": family, "distance": distance}
     # Simulated noise is as assumed, whatever it looks like, and its scale is the options'.
     own = [n for n in tally.notices.summary() if normal is not None or n.code == "wrong_scale"]
-    if test.profile and ranks and not signal:
-        own += test.profile.unlike([t.pvalues.get("conformal") for t in trials], group)
+    if pipeline.profile and ranks and not signal:
+        own += pipeline.profile.unlike([t.pvalues.get("conformal") for t in trials], group)
     return Calibration(
         images=len(trials),
         tested=tally.counts["selective"],
@@ -134,23 +133,23 @@ def calibrate(
         fits=fits,
         verdict=f"{lead}\n{verdict}".strip(),
         errors=tally.errors,
-        settings=tally.settings(test).having(**simulation, shape=shape),
+        settings=tally.settings(pipeline).having(**simulation, shape=shape),
         pvalues={name: values for name, (values, _) in found.items()},
         conformal_fits=conformal_fits,
         groups=len(set(together or ())) if labels else None,
-        warnings=[n for n in (*test.warnings, *own) if n.code != "not_gaussian"],
+        warnings=[n for n in (*pipeline.warnings, *own) if n.code != "not_gaussian"],
     )
 
 
 def _tally(
-    test: SelectiveTest,
+    pipeline: Pipeline,
     images: Iterable[Read],
     wanted: int | None,
     progress: Callable[[float], None] | None,
 ) -> Tally:
     """Of all the images, or of as many as it takes to test the number `wanted`."""
     tally = Tally()
-    with contextlib.closing(tally.run(test, images)) as trials:
+    with contextlib.closing(tally.run(pipeline, images)) as trials:
         for seen, trial in enumerate(trials, 1):
             tested = tally.counts["selective"]
             if progress:
@@ -180,14 +179,14 @@ def _against(found: Rejections, alpha: float, ranked: int | None = None) -> str:
 
 
 def _of_noise(
-    found: Rejections | None, test: SelectiveTest, signal: float, drawn: bool
+    found: Rejections | None, pipeline: Pipeline, signal: float, drawn: bool
 ) -> tuple[bool | None, str]:
     """Whether the noise model fits, and a paragraph on the selective p-value."""
-    alpha = test.options.alpha
+    alpha = pipeline.options.alpha
     lead = "The selective p-value"
-    if test.options.search == "none":
+    if pipeline.options.search == "none":
         return None, ""
-    if test.assumptions.noise_fits is False and not drawn:
+    if pipeline.assumptions.noise_fits is False and not drawn:
         return False, DOES_NOT_APPLY
     if found is None:
         return None, f"{lead} is unchecked: no image has a region; lower --threshold."

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.arrays import numbered
 from onnx_si.base.messages import InputError, Notice, counted
+from onnx_si.conformal.registry import model_decides
 from onnx_si.evaluation.trials import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, Trial, given
-from onnx_si.graph.load import ModelSource
 from onnx_si.images.groups import Groups, blocks
 from onnx_si.images.listing import Entry, ImageSource, Sources
 from onnx_si.inference.assumptions import Assumptions
-from onnx_si.pipeline.batch import group_pvalue
+from onnx_si.pipeline.groups import group_pvalue
+from onnx_si.pipeline.pipeline import Pipeline, Testable
 from onnx_si.records.summaries import Evaluation, FolderRates, GroupRates, Performance
 from onnx_si.stats.rates import Rate, rate, rejections, too_many
 
@@ -70,7 +70,7 @@ class Tested:
 
 
 def evaluate(
-    model: ModelSource | SelectiveTest,
+    model: Testable,
     normal: Sources,
     anomalous: Sources,
     *,
@@ -97,7 +97,7 @@ def evaluate(
     progress : callable, optional
         It is told the share of the work that is done.
     **options
-        As for `SelectiveTest`.
+        As for `Pipeline`.
 
     Returns
     -------
@@ -113,18 +113,18 @@ def evaluate(
     >>> onnx_si.evaluate(test, normal, flawed).methods["conformal"]["detections"]["rate"]
     1.0
     """
-    test = SelectiveTest.of(model, options)
+    pipeline = Pipeline.of(model, options)
     labels = None if groups is None else Groups(groups)
     anomalous_labels = labels if anomalous_groups is None else Groups(anomalous_groups)
-    reader = test.reader.with_companions(anomalous_mask, None, truth)
-    normal_entries = list(test.reader.listing(normal))
+    reader = pipeline.reader.with_companions(anomalous_mask, None, truth)
+    normal_entries = list(pipeline.reader.listing(normal))
     anomalous_entries, notices = _without(list(reader.listing(anomalous)), normal_entries)
     tally = Tally()
     kinds: list[list[Trial]] = [[], []]
     for done, images in enumerate(
-        [test.reader.many(normal_entries), reader.many(anomalous_entries)]
+        [pipeline.reader.many(normal_entries), reader.many(anomalous_entries)]
     ):
-        for trial in tally.run(test, images):
+        for trial in tally.run(pipeline, images):
             kinds[done].append(trial)
             if progress:
                 progress((done + trial.origin.share) / 2)
@@ -134,27 +134,32 @@ def evaluate(
             raise InputError(f"no {name} image could be tested{why}")
     healthy = Tested.of(kinds[0], labels)
     flawed = Tested.of(kinds[1], anomalous_labels, by_name=anomalous_groups is None)
-    alpha = test.options.alpha
+    alpha = pipeline.options.alpha
     tests = [name for name in ("conformal", "model") if tally.counts[name]]
-    if test.options.search != "none":
+    if pipeline.options.search != "none":
         tests += ["selective", "naive"]
     pvalues = {name: (healthy.pvalues(name), flawed.pvalues(name)) for name in tests}
     pvalues["score"] = _cut(healthy.values("max_score"), flawed.values("max_score"))
-    if test.options.score != "output":
+    if pipeline.options.score != "output":
         errors = healthy.values("squared_error"), flawed.values("squared_error")
         pvalues["squared_error"] = _cut(*errors)
     methods = {
         name: _performance(name, *values, healthy, flawed, alpha, truth is not None)
         for name, values in pvalues.items()
     }
-    limit, verdict = _verdict(methods, _invalid(test, healthy), test.assumptions)
-    notices += [*test.warnings, *(n for n in tally.notices.summary() if n.code != "not_gaussian")]
-    if test.profile:
+    limit, verdict = _verdict(methods, _invalid(pipeline, healthy), pipeline.assumptions)
+    notices += [
+        *pipeline.warnings,
+        *(n for n in tally.notices.summary() if n.code != "not_gaussian"),
+    ]
+    if pipeline.profile:
         ranks = [trial.pvalues.get("conformal") for trial in healthy.trials]
-        notices += test.profile.unlike(ranks, healthy.groups)
+        notices += pipeline.profile.unlike(ranks, healthy.groups)
     by_group = None
-    if labels and (alarms := _of_groups(test.assumptions, healthy)):
-        by_group = GroupRates(false_alarms=alarms, detections=_of_groups(test.assumptions, flawed))
+    if labels and (alarms := _of_groups(pipeline.assumptions, healthy)):
+        by_group = GroupRates(
+            false_alarms=alarms, detections=_of_groups(pipeline.assumptions, flawed)
+        )
     folders = []
     if tests:
         folders = _by_folder([healthy.trials, flawed.trials], tests[0], alpha, truth is not None)
@@ -168,7 +173,7 @@ def evaluate(
         verdict=verdict,
         errors=tally.errors,
         warnings=notices,
-        settings=tally.settings(test),
+        settings=tally.settings(pipeline),
         pvalues={
             n: {"normal": a.tolist(), "anomalous": b.tolist()} for n, (a, b) in pvalues.items()
         },
@@ -218,13 +223,13 @@ def _performance(
     )
 
 
-def _invalid(test: SelectiveTest, healthy: Tested) -> set[str]:
+def _invalid(pipeline: Pipeline, healthy: Tested) -> set[str]:
     """The p-values that must not be reported."""
-    invalid = {"selective"} if test.assumptions.noise_fits is False else set()
-    ranked = len(test.ranking.sizes) if test.ranking else None
+    invalid = {"selective"} if pipeline.assumptions.noise_fits is False else set()
+    ranked = len(pipeline.ranking.sizes) if pipeline.ranking else None
     for name, among in ("conformal", ranked), ("selective", None):
         tested, groups = given(healthy.trials, healthy.groups, name)
-        if tested and too_many(rejections(tested, test.options.alpha, groups, among)):
+        if tested and too_many(rejections(tested, pipeline.options.alpha, groups, among)):
             invalid.add(name)
     return invalid
 
@@ -310,7 +315,7 @@ def _verdict(
     ranked = "conformal" in methods
     score = methods.get("model", methods["score"])["detections"]
     limit, why = _limit(valid, score, ranked)
-    if ranked and limit != "profile" and assumptions.options.scan == "all":
+    if ranked and limit != "profile" and not model_decides(assumptions.options):
         why += (
             " Credit the model with that share only: the scan finds much of its own without any "
             "model."

@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.layout import Layout
 from onnx_si.base.messages import OptionError
 from onnx_si.images.image import Image, Origin, Read
+from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.stats.noise import Innovations
 
 # SciPy's name for each, and its shape parameter from nearly normal to far from it.
@@ -52,11 +52,11 @@ def standardised_family(
 
 
 def simulated(
-    test: SelectiveTest, layout: Layout, seed: int, family: str | None, distance: float | None
+    pipeline: Pipeline, layout: Layout, seed: int, family: str | None, distance: float | None
 ) -> Iterator[Image]:
     """Draws from the noise model, around the reference, or else the profile's mean or zero."""
-    setup = test.setup(layout)
-    blank = test.reader.blank(layout)
+    setup = pipeline.setup(layout)
+    blank = pipeline.reader.blank(layout)
     if any(given and given.own for given in (blank.mask, blank.reference)):
         raise OptionError("simulated images need one --mask and one --reference for all")
     mean = blank.reference.values if blank.reference else setup.mean

@@ -1,19 +1,20 @@
 """Run the test over a set of images, and keep what rates are made from."""
 
 import contextlib
-import functools
 from collections import Counter
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
-from onnx_si.api.selective import SelectiveTest
 from onnx_si.base.layout import any_channel
-from onnx_si.base.messages import Notice, NoticeCounts, named
-from onnx_si.batches.batch import Batch
+from onnx_si.base.messages import NoticeCounts, named
 from onnx_si.images.image import Image, Origin, Read
 from onnx_si.inference.hypothesis import within_steps
+from onnx_si.pipeline.batch import BatchRun
+from onnx_si.pipeline.pipeline import Pipeline
+from onnx_si.pipeline.result import Result
 from onnx_si.records.options import Settings
 from onnx_si.records.results import Maps
 from onnx_si.records.summaries import METHODS
@@ -39,7 +40,6 @@ class Trial:
     statistic: float | None = None
     max_score: float | None = None
     hits: dict[str, bool] = field(default_factory=dict)
-    warnings: list[Notice] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)
     squared_error: float | None = None
     dice: dict[str, float] = field(default_factory=dict)
@@ -52,21 +52,23 @@ class Tally:
     notices: NoticeCounts = field(default_factory=NoticeCounts)
     counts: Counter[str] = field(default_factory=Counter)
 
-    def run(self, test: SelectiveTest, images: Iterable[Read]) -> Generator[Trial, None, None]:
+    def run(self, pipeline: Pipeline, images: Iterable[Read]) -> Generator[Trial, None, None]:
         """Yields each trial once it is counted. Close it to stop early."""
-        here, sent = (functools.partial(_trial, each) for each in (test, test.for_workers()))
-        with contextlib.closing(iter(Batch(here, _failure, images, test.workers, sent))) as trials:
-            for trial in trials:
+        with contextlib.closing(BatchRun(pipeline, _trial)(images)) as outcomes:
+            for outcome in outcomes:
+                name = outcome.origin.name
+                trial = outcome.extra or Trial(
+                    outcome.origin, named(name, str(outcome.record.message))
+                )
                 self.trials.append(trial)
                 self.errors += [trial.error] if trial.error else []
-                own = [notice for notice in trial.warnings if notice not in test.warnings]
-                self.notices.add(trial.origin.name, own)
+                self.notices.add(name, outcome.record.warnings[len(pipeline.warnings) :])
                 self.counts.update(trial.pvalues.keys())
                 yield trial
 
-    def settings(self, test: SelectiveTest) -> Settings:
+    def settings(self, pipeline: Pipeline) -> Settings:
         """The test's, with the hashes of a mask and a reference that all images share."""
-        return test.settings.having(**next((t.hashes for t in self.trials if not t.error), {}))
+        return pipeline.settings.having(**next((t.hashes for t in self.trials if not t.error), {}))
 
 
 def given(
@@ -77,11 +79,8 @@ def given(
     return [trials[i].pvalues[method] for i in chosen], None if groups is None else groups[chosen]
 
 
-def _trial(test: SelectiveTest, image: Read) -> Trial:
-    result = test.attempt(image)
-    if result.maps is None or not isinstance(image, Image):
-        return _failure(image, result.message or "")
-    maps = result.maps
+def _trial(image: Image, result: Result) -> Trial:
+    maps = cast(Maps, result.maps)
     keys = METHODS | {"model": "pvalue_model"}
     pvalues = {name: getattr(result, key) for name, key in keys.items()}
     companions = {"mask_sha256": image.mask, "reference_sha256": image.reference}
@@ -92,9 +91,8 @@ def _trial(test: SelectiveTest, image: Read) -> Trial:
         statistic=result.anomaly_statistic,
         max_score=result.max_score,
         hits={} if truth is None else _hits(maps, truth),
-        warnings=result.warnings,
         hashes={key: given.sha256 for key, given in companions.items() if given and not given.own},
-        squared_error=None if test.options.score == "output" else _squared_error(maps),
+        squared_error=None if result.settings.options.score == "output" else _squared_error(maps),
         dice={} if truth is None else _overlaps(maps, truth),
     )
 
@@ -124,7 +122,3 @@ def _overlaps(maps: Maps, truth: np.ndarray) -> dict[str, float]:
         name: float(2 * (plane & truth).sum() / (plane.sum() + truth.sum()))
         for name, plane in planes.items()
     }
-
-
-def _failure(image: Read, message: str) -> Trial:
-    return Trial(image.origin, named(image.name, message))

@@ -1,12 +1,18 @@
-"""Put three graphs together: what goes before the user's, that one, and what comes after.
-
-They are for one image and one tile. ONNX's op `Scan` runs them for each.
-"""
+"""Put the user's graph in its place within the traced one, and run the whole for each image."""
 
 from collections.abc import Iterator
 
-import onnx.compose
-from onnx import GraphProto, ModelProto, NodeProto, TensorProto, ValueInfoProto, helper
+import numpy as np
+from onnx import (
+    GraphProto,
+    ModelProto,
+    NodeProto,
+    TensorProto,
+    ValueInfoProto,
+    helper,
+    numpy_helper,
+)
+from onnx.compose import add_prefix_graph
 
 from onnx_si.base import __version__
 from onnx_si.graph import convert, walk
@@ -16,42 +22,57 @@ OPSET = 21
 IR_VERSION = 10
 
 
-def assembled(before: ModelProto, core: ModelProto, after: ModelProto) -> ModelProto:
-    """`before` maps `image` to the core's inputs `feeds`, and to more. `after` takes those, and the
-    core's `outputs`. The whole has the input of the first and the outputs of the last, in a batch.
-    """
-    opset = max(OPSET, *map(walk.opset_of, (before, core, after)))
-    first, inner, last = (
-        onnx.compose.add_prefix_graph(convert.to_opset(model, opset).graph, f"{name}/")
-        for name, model in (("before", before), ("model", core), ("after", after))
-    )
-    for value in *inner.input, *inner.output:
-        value.type.tensor_type.ClearField("shape")
-    passed_on = [
-        helper.make_node("Identity", [value.name.replace("after/", "before/")], [value.name])
-        for value in last.input
-        if value.name != "after/outputs"
-    ]
-    each_tile = _scan(inner, "before/feeds", ["after/outputs"])
-    one_image = helper.make_graph(
-        [*first.node, *passed_on, each_tile, *last.node],
-        "one image",
-        first.input,
-        last.output,
-        [*first.initializer, *last.initializer],
-    )
-    outputs = [_batched(value) for value in last.output]
-    each_image = _scan(one_image, "image", [value.name for value in outputs])
-    graph = helper.make_graph([each_image], "detector", [_batched(first.input[0])], outputs)
-    model = helper.make_model(
-        graph,
-        opset_imports=[helper.make_opsetid("", opset)],
-        ir_version=max(IR_VERSION, core.ir_version),
-        producer_name="onnx-si",
-        producer_version=__version__,
-    )
+def assembled(around: ModelProto, user: ModelProto, tiled: bool) -> ModelProto:
+    """`around` is for one image. The `user`'s graph is to take its output "feed N" to its input
+    "output N", for each of a stack if `tiled`. The whole takes a batch."""
+    opset = max(OPSET, walk.opset_of(around), walk.opset_of(user))
+    body = add_prefix_graph(convert.to_opset(_tidied(around), opset).graph, "image/")
+    user_graph = convert.to_opset(user, opset).graph
+    calls = len(body.input) - 1
+    for call in range(calls):
+        inner = add_prefix_graph(user_graph, f"model {call}/")
+        feed = f"image/feed {call}"
+        output = f"image/output {call}"
+        if tiled:
+            for value in *inner.input, *inner.output:
+                value.type.tensor_type.ClearField("shape")
+            body.node.append(_scan(inner, feed, [output]))
+        else:
+            first = helper.make_node("Identity", [feed], [inner.input[0].name])
+            last = helper.make_node("Identity", [inner.output[0].name], [output])
+            body.node.extend([first, *inner.node, last])
+            body.initializer.extend(inner.initializer)
+    del body.input[1:], body.output[-calls:]
+    walk.put_in_order(body)
+    opsets = [helper.make_opsetid("", opset)]
+    made = {"producer_name": "onnx-si", "producer_version": __version__}
+    model = helper.make_model(_for_each_image(body), opset_imports=opsets, **made)
+    model.ir_version = max(IR_VERSION, user.ir_version)
     _forget_notes(model.graph)
     return model
+
+
+def _for_each_image(body: GraphProto) -> GraphProto:
+    """`Scan` fails on an empty batch, so that gets one blank image, whose results are cut off."""
+    outputs = [_batched(value) for value in body.output]
+    kind = helper.tensor_dtype_to_np_dtype(body.input[0].type.tensor_type.elem_type)
+    zero = numpy_helper.from_array(np.zeros(1, kind))
+    constants = {"zero": [0], "one": [1], "shape": [1, *(walk.declared_shape(body.input[0]) or ())]}
+    nodes = [
+        helper.make_node("Shape", ["image"], ["count"], end=1),
+        helper.make_node("ConstantOfShape", ["shape"], ["blank"], value=zero),
+        helper.make_node("Slice", ["blank", "count", "one"], ["filler"]),
+        helper.make_node("Concat", ["image", "filler"], ["images"], axis=0),
+        _scan(body, "images", [f"each {value.name}" for value in outputs]),
+        *(
+            helper.make_node("Slice", [f"each {v.name}", "zero", "count"], [v.name])
+            for v in outputs
+        ),
+    ]
+    tensors = [
+        numpy_helper.from_array(np.array(v, np.int64), name) for name, v in constants.items()
+    ]
+    return helper.make_graph(nodes, "detector", [_batched(body.input[0])], outputs, tensors)
 
 
 def _scan(body: GraphProto, source: str, targets: list[str]) -> NodeProto:
@@ -72,7 +93,7 @@ def _forget_notes(graph: GraphProto) -> None:
             item.ClearField("metadata_props")
 
 
-def tidied(model: ModelProto) -> ModelProto:
+def _tidied(model: ModelProto) -> ModelProto:
     """No traced array is empty, so each reduction's test for that is replaced by its outcome."""
     graph = model.graph
     makers = {name: node for node in graph.node for name in node.output}

@@ -2,30 +2,35 @@
 
 import dataclasses
 import json
+import math
 import os
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 from onnx import ModelProto, helper
 
-from onnx_si.api.selective import SelectiveTest
-from onnx_si.base.arrays import AnyArray, namespace
+from onnx_si.base.arrays import taken
 from onnx_si.base.atomic import replacing
-from onnx_si.base.layout import mask_on
+from onnx_si.base.frame import Frame
 from onnx_si.base.messages import ModelError, OptionError, VerificationError, reported_as, warn
+from onnx_si.conformal.registry import verdict_name
 from onnx_si.conformal.scan import Scan
-from onnx_si.export import network
-from onnx_si.export.assembly import assembled, tidied
-from onnx_si.export.preparing import StoredForm
-from onnx_si.export.score import score_of
+from onnx_si.conformal.statistic import Measure, Statistic
+from onnx_si.export.assembly import assembled
+from onnx_si.export.network import StandIn, runnable
+from onnx_si.formats.stored import Stored
 from onnx_si.graph import runtime, walk
-from onnx_si.graph.load import ModelSource
 from onnx_si.graph.model import about
 from onnx_si.images.image import Image
+from onnx_si.images.preparation import Draft
 from onnx_si.inference.scale_advice import Candidate
-from onnx_si.pipeline.setup import Setup
+from onnx_si.pipeline.pipeline import Pipeline, Testable
+from onnx_si.pipeline.ranking import Ranker
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.options import refuse
+from onnx_si.stats.conformal import Ranking
 
 # The file is tried on the profile's mean with so many times its noise.
 TRIAL_NOISE = (0.5, 1.0, 1.0, 1.5, 4.0)
@@ -33,10 +38,15 @@ TRIAL_NOISE = (0.5, 1.0, 1.0, 1.5, 4.0)
 # Its statistic must be ours to within this share, or this many times the size of a tie.
 SAME_SHARE = 5e-3
 SAME_TIES = 10
+OUTPUTS = ("pvalue", "map", "anomalous")
 
 
 def export(
-    model: ModelSource | SelectiveTest, path: str | os.PathLike[str], **options: Any
+    model: Testable,
+    path: str | os.PathLike[str],
+    *,
+    outputs: str | Sequence[str] | None = None,
+    **options: Any,
 ) -> dict[str, object]:
     """Write one ONNX file that gives the conformal p-value and its map.
 
@@ -44,9 +54,11 @@ def export(
     ----------
     model : path, bytes, onnx.ModelProto or SelectiveTest
     path : path
-        The file to write. Its input is `image`, and its outputs are `pvalue` and `map`.
+        The file to write. Its input is `image`.
+    outputs : sequence of str, optional
+        Among `pvalue`, `map` and the verdict `anomalous`. By default the first two.
     **options
-        As for `SelectiveTest`. `profile` is needed.
+        As for `Pipeline`. `profile` is needed.
 
     Returns
     -------
@@ -62,168 +74,133 @@ def export(
     ...     onnx_si.export(model, os.path.join(folder, "detector.onnx"), profile=profile)["shape"]
     [16, 16]
     """
-    test = SelectiveTest.of(model, options, "none")
-    profile = _exportable(test)
-    if test.options.patches:
-        test = _for_single_patches(test)
-    form, blank = _stored_form(test, profile)
-    setup = test.setup(blank.layout)
-    with about(test.model.label):
-        core = network.core_of(setup.network.graph)
-        with reported_as(ModelError, "it cannot be exported"):
-            detector = assembled(*_traced(setup, form, blank, core))
-    _check(detector, test, _trial_images(form, blank, profile))
-    walk.refill(detector.graph.output, detector.graph.output[:2])  # The statistic served the check.
-    ranking = test.ranking
-    assert ranking is not None
+    pipeline = Pipeline.of(model, options, "none")
+    given = outputs.split(",") if isinstance(outputs, str) else outputs or OUTPUTS[:2]
+    names = list(dict.fromkeys(name.strip() for name in given))
+    profile, ranking = _exportable(pipeline, names)
+    blank = _blank(pipeline, profile)
+    with about(pipeline.model.label), reported_as(ModelError, "it cannot be exported"):
+        detector = _traced(pipeline, blank, names)
+    _check(detector, pipeline, _trial_images(pipeline, blank, profile))
+    walk.refill(detector.graph.output, detector.graph.output[: len(names)])
     described = {
-        "shape": list(form.shape),
-        "type": form.scaling.kind,
+        "shape": list(blank.stored_shape),
+        "type": blank.scaling.kind,
         "columns": profile.header.get("columns"),
-        "scan": test.options.scan,
+        "scan": verdict_name(pipeline.options),
+        "outputs": names,
+        "alpha": pipeline.options.alpha,
         "least_pvalue": ranking.least,
-        "model_sha256": test.model.sha256,
+        "model_sha256": pipeline.model.sha256,
         "profile_sha256": profile.sha256,
     }
     helper.set_model_props(detector, {key: json.dumps(value) for key, value in described.items()})
     with replacing(path) as stream:
         stream.write(detector.SerializeToString())
-    warn([*test.warnings, *setup.network.graph.warnings])
+    warn([*pipeline.warnings, *pipeline.setup(blank.layout).network.graph.warnings])
     return {"file": os.fspath(path), **described}
 
 
-def _exportable(test: SelectiveTest) -> Profile:
-    profile = test.profile
+def _exportable(pipeline: Pipeline, outputs: list[str]) -> tuple[Profile, Ranking]:
+    profile = pipeline.profile
     if profile is None:
         raise OptionError("`export` needs the --profile that `onnx-si fit` wrote")
-    options = test.options
+    options = pipeline.options
     header = profile.header
     reshaped = options.resize or options.color or options.channel is not None
-    too_old = not isinstance(profile.scan, Scan) or ("stored_shape" not in header and reshaped)
-    refuse(
-        {
-            f"the profile {profile.name} is too old to export; run `onnx-si fit` again": too_old,
-            "the profile is of another --score": test.assumptions.scan is None,
-            "each normal image had its own mask, which one input cannot carry; fit with one mask "
-            "for all": header.get("masks") == "own",
-            "an export holds the profile's own mask; give --mask to `fit`": options.mask
-            is not None,
-            "each image has its own --input, which one input cannot carry; fit a profile for each "
-            "value": test.reader.conditions,
-            "an export takes single patches, and so cannot --resize what they are cut from": (
-                options.patches and options.resize
-            ),
-            "the normal images were stored in several shapes or types, and an export takes one; "
-            "fit on images of one camera": profile.scaling is None
-            or header.get("stored_shape", True) is None,
-        }
-    )
-    return profile
+    if not isinstance(profile.scan, Scan) or ("stored_shape" not in header and reshaped):
+        raise OptionError(f"the profile {profile.name} is too old to export; run `fit` again")
+    if (ranking := pipeline.ranking) is None:
+        raise OptionError("the profile is of another --score")
+    mixed = profile.scaling is None or header.get("stored_shape", True) is None
+    conflicts = {
+        f"--outputs must be among {', '.join(OUTPUTS)}": set(outputs) - set(OUTPUTS),
+        f"the profile has too few images for the verdict `anomalous` at {options.alpha:g}": (
+            "anomalous" in outputs and ranking.least > options.alpha
+        ),
+        "each normal image had its own mask; fit with one for all": header["masks"] == "own",
+        "an export holds the profile's own mask; give --mask to `fit`": options.mask is not None,
+        "each image has its own --input; fit a profile for each value": pipeline.reader.conditions,
+        "an export takes single patches, and so cannot --resize what they are cut from": (
+            options.patches and options.resize
+        ),
+        "the normal images have several shapes or types; fit on images of one camera": mixed,
+    }
+    refuse(conflicts)
+    return profile, ranking
 
 
-def _for_single_patches(test: SelectiveTest) -> SelectiveTest:
-    """Its reader takes each array as one sample."""
-    single = test.for_workers()
-    preparation = test.reader.preparation
-    options = dataclasses.replace(preparation.options, patches=None)
-    preparation = dataclasses.replace(preparation, options=options)
-    single.reader = dataclasses.replace(single.reader, preparation=preparation)
-    return single
+def _read(pipeline: Pipeline, stored: np.ndarray) -> Image:
+    """With `--patches`, an export takes single patches."""
+    preparation = pipeline.reader.preparation
+    preparation = replace(preparation, options=replace(preparation.options, patches=None))
+    return replace(pipeline.reader, preparation=preparation).one(stored)
 
 
-def _stored_form(test: SelectiveTest, profile: Profile) -> tuple[StoredForm, Image]:
-    """How the normal images were stored, and an image of zeros that is stored so."""
+def _blank(pipeline: Pipeline, profile: Profile) -> Image:
+    """An image of zeros, which is stored as the normal images were."""
     header = profile.header
     shape = tuple(header.get("stored_shape") or header["shape"])
-    blank = test.reader.one(np.zeros(shape, header["stored_type"]))
-    scaling = dataclasses.replace(
-        blank.scaling, scale=test.options.scale or header["applied_scale"] or 1.0
-    )
-    return StoredForm(shape, test.reader.preparation, scaling, blank.frame), blank
+    blank = _read(pipeline, np.zeros(shape, header["stored_type"]))
+    scale = pipeline.options.scale or header["applied_scale"] or 1.0
+    return replace(blank, scaling=replace(blank.scaling, scale=scale), stored_shape=shape)
 
 
-def _traced(
-    setup: Setup, form: StoredForm, blank: Image, core: ModelProto
-) -> tuple[ModelProto, ModelProto, ModelProto]:
-    """The graphs before and after the `core`, with that between them."""
-    import ndonnx
+def _traced(pipeline: Pipeline, blank: Image, names: list[str]) -> ModelProto:
+    """The pipeline's own steps, on traced arrays. Two further outputs serve the check."""
+    import ndonnx as xp
 
-    def argument(shape: tuple[int, ...], kind: str) -> AnyArray:
-        return ndonnx.argument(shape=shape, dtype=getattr(ndonnx, kind))
-
-    graph = setup.network.graph
-    scan = setup.assumptions.scan
-    assert scan is not None
-    image = argument(form.shape, form.scaling.kind)
-    prepared = form.prepared(image)
-    shown = prepared if setup.assumptions.options.scan == "model" else scan.hidden(prepared, None)
-    tiles = network.tiles_of(graph, shown)
-    feeds = network.fed(graph, tiles)
-    before = ndonnx.build({"image": image}, {"feeds": feeds, "shown": shown, "tiles": tiles})
-
-    traced = graph.shaped.traced
-    shown = argument(shown.shape, "float64")
-    tiles = argument(tiles.shape, "float32")
-    outputs = argument((tiles.shape[0], *traced.values[traced.output].shape), "float32")
-    output = network.reconstruction(graph, tiles, outputs)
-    statistic, heat = _statistic_and_heat(setup, blank, shown, output)
-    ranking = setup.assumptions.ranking
-    assert ranking is not None
-    # A value that is not finite gives NaN, and no verdict.
-    poison = 0.0 * (ndonnx.sum(shown) + ndonnx.astype(ndonnx.sum(output), ndonnx.float64))
-    results = {
-        "pvalue": ndonnx.reshape(ranking.pvalues(statistic), ()) + poison,
-        "map": form.restored(ndonnx.astype(heat, ndonnx.float32)),
-        "statistic": ndonnx.reshape(statistic, ()),
+    stored = xp.argument(shape=blank.stored_shape, dtype=getattr(xp, blank.scaling.kind))
+    preparation = pipeline.reader.preparation
+    layout = blank.frame.layout
+    pixels = stored
+    if blank.stored_shape != layout.shape:  # The pixels' own numbers show which --channel picks.
+        numbers = np.arange(math.prod(blank.stored_shape)).reshape(blank.stored_shape)
+        picked = preparation.unpack(Stored(numbers), "").values[0]
+        pixels = taken(xp.reshape(stored, (-1,)), picked.ravel(), 0)
+    draft = preparation(Draft(layout.standard(pixels), Frame.of(layout), blank.scaling, None))
+    setup = pipeline.setup(blank.layout)
+    model = StandIn(setup.network.graph)
+    ranker = Ranker(setup, replace(blank, values=draft.values), model)
+    measure = cast(Measure, ranker.measure(verdict_name(pipeline.options)))
+    image = ranker.scored(cast(Statistic, setup.assumptions.verdict).hiding)
+    statistic = xp.astype(xp.reshape(measure.statistic, ()), xp.float64)
+    # A value that is not finite turns the p-value into NaN, which is above no level.
+    broken = 0.0 * (xp.sum(image.shown) + xp.sum(image.output) + statistic)
+    pvalue = xp.reshape(measure.ranking.pvalues(measure.statistic), ()) + broken
+    makers = {
+        "pvalue": lambda: pvalue,
+        "map": lambda: blank.frame.restore(xp.astype(measure.heat(), xp.float32)),
+        "anomalous": lambda: ~(pvalue > pipeline.options.alpha),
     }
-    after = ndonnx.build({"shown": shown, "tiles": tiles, "outputs": outputs}, results)
-    return tidied(before), core, tidied(after)
+    results = {name: makers[name]() for name in names}
+    results |= {"checked pvalue": pvalue.copy(), "checked statistic": statistic}
+    around = xp.build({"image": stored, **model.outputs}, results | model.feeds)
+    return assembled(around, runnable(setup.network.graph), model.tiled)
 
 
-def _statistic_and_heat(
-    setup: Setup, blank: Image, shown: AnyArray, output: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    xp = namespace(shown)
-    options = setup.assumptions.options
-    scan = setup.assumptions.scan
-    assert scan is not None
-    if options.scan == "all":
-        reading = scan.read(shown, output, None, options.direction)
-        return reading.statistic, reading.heat()
-    score = score_of(shown, xp.astype(output, xp.float64), options, setup.selector.filters)
-    visible = blank.eligible if scan.mask is None else blank.eligible & scan.mask
-    if not visible.all():
-        watched = xp.asarray(mask_on(visible, score.shape))
-        score = xp.where(watched, score, xp.min(xp.where(watched, score, xp.max(score))))
-    return xp.reshape(xp.max(score), (1,)), score
-
-
-def _trial_images(form: StoredForm, blank: Image, profile: Profile) -> np.ndarray:
+def _trial_images(pipeline: Pipeline, blank: Image, profile: Profile) -> np.ndarray:
     """Like the normal images, and as those were stored."""
     rng = np.random.default_rng(0)
-    given = Candidate.given(
-        dataclasses.replace(blank, scaling=form.scaling), form.preparation.options
-    )
+    given = Candidate.given(blank, pipeline.options)
     given = dataclasses.replace(given, bgr=False)  # The frame puts the channels back.
     images = []
     for times in TRIAL_NOISE:
         values = given.undo(profile.mean + times * profile.noise.draw(rng.standard_normal))
-        stored = np.nan_to_num(form.frame.restore(values), nan=float(values.mean()))
-        images.append(np.resize(stored, form.shape))
-    kind = np.dtype(form.scaling.kind)
+        stored = np.nan_to_num(blank.frame.restore(values), nan=float(values.mean()))
+        images.append(np.resize(stored, blank.stored_shape))
+    kind = np.dtype(blank.scaling.kind)
     if kind.kind in "iu":
         return np.rint(images).clip(np.iinfo(kind).min, np.iinfo(kind).max).astype(kind)
     return np.array(images).astype(kind)
 
 
-def _check(detector: ModelProto, test: SelectiveTest, images: np.ndarray) -> None:
-    ranking = test.ranking
-    assert ranking is not None
-    with about(f"the export of {test.model.label}"):
-        pvalues, _, statistics = runtime.Session(detector).run(images)
+def _check(detector: ModelProto, pipeline: Pipeline, images: np.ndarray) -> None:
+    ranking = cast(Ranking, pipeline.ranking)
+    with about(f"the export of {pipeline.model.label}"):
+        *_, pvalues, statistics = runtime.Session(detector).run(images)
     for image, pvalue, statistic in zip(images, pvalues.tolist(), statistics.tolist(), strict=True):
-        ours = test.analyse(test.reader.one(image), search=False).anomaly_statistic
-        assert ours is not None
+        ours = cast(float, pipeline.analyse(_read(pipeline, image), search=False).anomaly_statistic)
         same = abs(statistic - ours) <= SAME_SHARE * abs(ours) + SAME_TIES * ranking.tie
         if not (same and pvalue == ranking.pvalue(statistic)):
             raise VerificationError(

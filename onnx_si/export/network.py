@@ -14,7 +14,7 @@ from onnx_si.graph.shaped import Graph, Wrapped
 from onnx_si.graph.tiles import Tiled, weighted_places
 
 
-def core_of(graph: Graph) -> ModelProto:
+def runnable(graph: Graph) -> ModelProto:
     """The graph that we run, for one input of its traced shape, with its weights in place."""
     traced = graph.shaped.traced
     proto = weights.without_unread(traced.proto)
@@ -30,7 +30,7 @@ def core_of(graph: Graph) -> ModelProto:
     return proto
 
 
-def tiles_of(graph: Graph, image: AnyArray) -> AnyArray:
+def _tiles_of(graph: Graph, image: AnyArray) -> AnyArray:
     """A flat float32 row for each tile. Without tiles, the image is the only one."""
     xp = namespace(image)
     image = xp.astype(image, xp.float32)
@@ -46,19 +46,31 @@ def tiles_of(graph: Graph, image: AnyArray) -> AnyArray:
     return xp.reshape(xp.permute_dims(image, tiles_first), (-1, graph.inner.size))
 
 
-def fed(graph: Graph, tiles: AnyArray) -> AnyArray:
-    """The core's input for each of the `tiles`."""
-    shaped = graph.shaped
-    feed = np.resize(shaped.order.feed, math.prod(shaped.traced.shape))
-    return namespace(tiles).reshape(_reordered(tiles, feed), (-1, *shaped.traced.shape))
+class StandIn:
+    """Takes the model's place while an export is traced. Each call notes the graph's input in
+    `feeds`, and goes on from an argument in `outputs`, which stands for the graph's answer."""
 
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.tiled = isinstance(graph, Tiled)
+        self.feeds: dict[str, AnyArray] = {}
+        self.outputs: dict[str, AnyArray] = {}
 
-def reconstruction(graph: Graph, tiles: AnyArray, outputs: AnyArray) -> AnyArray:
-    """As (channels, *spatial), from the core's `outputs` for the `tiles`."""
-    xp = namespace(tiles)
-    rows = _reordered(xp.reshape(outputs, (tiles.shape[0], -1)), graph.shaped.order.read)
-    rows = _wrapped(graph, tiles, rows)
-    return _blended(graph, rows) if isinstance(graph, Tiled) else xp.reshape(rows, graph.grid)
+    def __call__(self, image: AnyArray) -> AnyArray:
+        xp = namespace(image)
+        graph = self.graph
+        traced = graph.shaped.traced
+        tiles = _tiles_of(graph, image)
+        count = tiles.shape[0]
+        stack = (count,) if self.tiled else ()
+        feed = _reordered(tiles, np.resize(graph.shaped.order.feed, math.prod(traced.shape)))
+        output = xp.argument(shape=(*stack, *traced.values[traced.output].shape), dtype=xp.float32)
+        self.feeds[f"feed {len(self.feeds)}"] = xp.reshape(feed, (*stack, *traced.shape))
+        self.outputs[f"output {len(self.outputs)}"] = output
+        rows = _reordered(xp.reshape(output, (count, -1)), graph.shaped.order.read)
+        rows = _wrapped(graph, tiles, rows)
+        whole = _blended(graph, rows) if isinstance(graph, Tiled) else xp.reshape(rows, graph.grid)
+        return xp.astype(whole, xp.float64)
 
 
 def _reordered(rows: AnyArray, order: np.ndarray) -> AnyArray:

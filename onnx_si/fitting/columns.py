@@ -2,13 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
-from onnx_si.api.selective import SelectiveTest
 from onnx_si.images.image import Image
-from onnx_si.images.listing import Entry
+from onnx_si.images.listing import Entry, Listing
+from onnx_si.pipeline.pipeline import Pipeline
+from onnx_si.stats.exchangeability import far_outside
 
 # Neighbours along a signal correlate by this much more than places far apart do.
 ORDERED_LEAD = 0.15
@@ -55,28 +57,28 @@ FIRST_IMAGES = 300
 ENOUGH_VALUES = 2**22
 
 
-def with_columns_decided(
-    test: SelectiveTest, listing: list[Entry] | Iterator[Entry]
-) -> tuple[SelectiveTest, list[Entry] | Iterator[Entry]]:
-    """`test`, or one that takes columns as channels; and the whole `listing` once more."""
-    if not test.may_take_columns:
-        return test, listing
-    taken, images = _first_images(test, listing)
+def with_columns_decided(pipeline: Pipeline, listing: Listing) -> tuple[Pipeline, Listing]:
+    """`pipeline`, or one that takes columns as channels; and the whole `listing` once more."""
+    spec = pipeline.model.input.spec
+    decided = pipeline.options.layout is not None or pipeline.has_columns
+    if decided or spec.channel_axis is not None or len(spec.dims) > 2:
+        return pipeline, listing
+    taken, images = _first_images(pipeline, listing)
     if not isinstance(listing, list):
         listing = itertools.chain(taken, listing)
-    if _are_columns(test, images):
-        return test.with_columns(), listing
-    return test, listing
+    if _are_columns(pipeline, images):
+        pipeline = replace(pipeline, has_columns=True)
+    return pipeline, listing
 
 
-def _first_images(test: SelectiveTest, listing: Iterable[Entry]) -> tuple[list[Entry], list[Image]]:
+def _first_images(pipeline: Pipeline, listing: Iterable[Entry]) -> tuple[list[Entry], list[Image]]:
     """The entries that were taken from `listing`, and enough of their images."""
     taken: list[Entry] = []
     images: list[Image] = []
     reader = None
     for entry in itertools.islice(listing, FIRST_IMAGES):
         taken.append(entry)
-        reader = reader or test.reader.like(entry).alone()
+        reader = reader or pipeline.reader.like(entry).alone()
         for read in reader.many([entry]):
             if not isinstance(read, Image):
                 continue
@@ -86,16 +88,16 @@ def _first_images(test: SelectiveTest, listing: Iterable[Entry]) -> tuple[list[E
     return taken, images
 
 
-def _are_columns(test: SelectiveTest, images: list[Image]) -> bool:
+def _are_columns(pipeline: Pipeline, images: list[Image]) -> bool:
     if not images or len({image.values.shape for image in images}) > 1:
         return False
     channels, *lengths = images[0].values.shape
     from_sheet = images[0].names is not None
     # An array of two axes is a picture if the model has a channel axis for it.
-    is_log = len(lengths) == 2 and (from_sheet or not test.model.input.spec.known)
+    is_log = len(lengths) == 2 and (from_sheet or not pipeline.model.input.spec.known)
     if channels > 1 or not (len(lengths) == 1 or is_log) or images[0].is_picture:
         return False
-    if len(lengths) == 1 and test.reader.preparation.any_size:
+    if len(lengths) == 1 and pipeline.reader.preparation.any_size:
         return False
     rows = np.concatenate([image.values.reshape(-1, lengths[-1]) for image in images])
-    return has_no_order(rows, from_sheet)
+    return has_no_order(rows[~far_outside(np.stack([rows, rows], axis=1))], from_sheet)

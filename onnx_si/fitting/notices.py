@@ -9,14 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.api.selective import SelectiveTest
+from onnx_si.base.arrays import digest
 from onnx_si.base.messages import Notice, counted, listed
-from onnx_si.fitting.normal_set import NormalSet
-from onnx_si.fitting.splits import Split
+from onnx_si.conformal.normal_set import NormalSet
+from onnx_si.conformal.split import Split
 from onnx_si.images.image import Image
 from onnx_si.images.listing import Entry
 from onnx_si.images.resizing import OPENCV
 from onnx_si.inference.scale_advice import CLEARLY, better, relative_error
+from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.stats.exchangeability import Kinship, differing_sets, holds_one_phase, kinship, memory
 
 # Fewer images give only a rough noise model.
@@ -58,38 +59,38 @@ class Review:
 
 
 def reviewed(
-    test: SelectiveTest, images: NormalSet, split: Split, listing: Iterable[Entry]
+    pipeline: Pipeline, images: NormalSet, split: Split, listing: Iterable[Entry]
 ) -> Review:
-    kin = kinship(images, split.kept)
+    kin = kinship(images, split.inliers)
     near_copies = _near_copies(kin, split)
-    groups = len(np.unique(split.groups[split.kept]))
+    groups = len(np.unique(split.groups[split.inliers]))
     long_memory = list(_of_memory(images, split))
-    dependent = split.labelled or bool(long_memory) or near_copies > HARMFUL_COPIES * groups
-    advice = [*_of_preparation(test, images, split), *_of_resizing(test, images, listing)]
+    repeated = kin.clustered or near_copies > HARMFUL_COPIES * groups
+    dependent = split.labelled or bool(long_memory) or repeated
+    advice = [*_of_preparation(pipeline, images, split), *_of_resizing(pipeline, images, listing)]
     # Advice that names the options takes the place of the general one.
     of_each = [n for n in images.notices.summary() if not (advice and n.code == "wrong_scale")]
-    notices = [*of_each, *advice, *_of_count(images, split), *long_memory]
+    notices = [*of_each, *advice, *_of_outliers(images, split), *_of_count(images, split)]
+    notices += long_memory
     if near_copies > NOTABLE_COPIES * groups:
         notices.append(_of_near_copies(near_copies, groups, split.labelled))
     if not split.labelled:
         notices += _of_missing_groups(images, kin)
     notices += [*_of_phase(images, split), *_of_products(images, split), *_of_files(images)]
     suspected = len(images) + np.arange(len(images))
-    suspected[split.kept] = kin.families
-    first_with_hash = {images.fingerprints[i]: suspected[i] for i in split.kept.tolist()}
+    suspected[split.inliers] = kin.families
+    first_with_hash = {images.fingerprints[i]: suspected[i] for i in split.inliers.tolist()}
     for index in split.distinct.copies.tolist():
-        suspected[index] = first_with_hash[images.fingerprints[index]]
+        suspected[index] = first_with_hash.get(images.fingerprints[index], suspected[index])
     return Review(notices, not dependent, near_copies, suspected)
 
 
 def _near_copies(kin: Kinship, split: Split) -> int:
     """How many groups are all but copies of another, in one image or more."""
-    groups = split.groups[split.kept].tolist()
+    groups = split.groups[split.inliers].tolist()
     first_group: dict[int, int] = {}
-    repeating = {
-        g for f, g in zip(kin.families.tolist(), groups) if first_group.setdefault(f, g) != g
-    }
-    return len(repeating)
+    pairs = zip(kin.families.tolist(), groups)
+    return len({group for family, group in pairs if first_group.setdefault(family, group) != group})
 
 
 def _of_near_copies(count: int, among: int, labelled: bool) -> Notice:
@@ -110,7 +111,7 @@ def _of_memory(images: NormalSet, split: Split) -> Iterator[Notice]:
     origins = images.origins
     successive = [
         (before, after)
-        for before, after in itertools.pairwise(split.kept.tolist())
+        for before, after in itertools.pairwise(split.inliers.tolist())
         if origins[before].place
         and origins[before].whole == origins[after].whole
         and split.groups[before] != split.groups[after]
@@ -125,24 +126,17 @@ def _of_memory(images: NormalSet, split: Split) -> Iterator[Notice]:
         )
 
 
-def _of_preparation(test: SelectiveTest, images: NormalSet, split: Split) -> Iterator[Notice]:
+def _of_preparation(pipeline: Pipeline, images: NormalSet, split: Split) -> Iterator[Notice]:
     """A notice if a usual preparation suits the model clearly better than the one given."""
-    if test.options.score == "output" or len(images.scalings) > 1:
+    if pipeline.options.score == "output" or len(images.scalings) > 1:
         return
     first = images.first
-    alike = [
-        i
-        for i in split.kept
-        if all(np.array_equal(v, images.inputs[i][n]) for n, v in first.inputs.items())
-    ]
-    some = [dataclasses.replace(first, values=images[i]) for i in _spread(alike, TRIED)]
-    reconstruct = test.setup(first.layout, first.inputs).selector.output
-    if some and (advice := better(some, test.options, reconstruct)):
-        yield Notice(
-            "better_preparation",
-            "the model reconstructs these images clearly better with another preparation: "
-            f"{advice}; run `onnx-si fit` again with that",
-        )
+    inputs = [list(map(digest, each.values())) for each in images.inputs]
+    alike = [index for index in split.inliers if inputs[index] == inputs[0]]
+    some = list(map(images.image, _spread(alike, TRIED)))
+    reconstruct = pipeline.setup(first.layout, first.inputs).selector.output
+    if some and (advice := better(some, pipeline.options, reconstruct)):
+        yield _of_better(advice)
 
 
 def _spread(indices: list[int], count: int) -> list[int]:
@@ -151,10 +145,10 @@ def _spread(indices: list[int], count: int) -> list[int]:
 
 
 def _of_resizing(
-    test: SelectiveTest, images: NormalSet, listing: Iterable[Entry]
+    pipeline: Pipeline, images: NormalSet, listing: Iterable[Entry]
 ) -> Iterator[Notice]:
     """Any model reconstructs a smoother image better, so only OpenCV's rougher one is tried."""
-    options = test.options
+    options = pipeline.options
     if not options.resize or options.resize.startswith(OPENCV) or options.score == "output":
         return
     _, colon, size = options.resize.partition(":")
@@ -163,29 +157,21 @@ def _of_resizing(
     for used in options, other:
         preparation = dataclasses.replace(images.reader.preparation, options=used)
         read = dataclasses.replace(images.reader, preparation=preparation).many(listing)
-        errors.append(
-            [
-                relative_error(x.values, test.setup(x.layout, x.inputs).selector.output(x.values))
-                for x in itertools.islice(read, TRIED)
-                if isinstance(x, Image)
-            ]
-        )
-    if (
-        errors[0]
-        and len(errors[0]) == len(errors[1])
-        and np.mean(errors[1]) < CLEARLY * np.mean(errors[0])
-    ):
-        yield Notice(
-            "better_preparation",
-            "the model reconstructs these images clearly better with another preparation: "
-            f"--resize {other.resize} fits; run `onnx-si fit` again with that",
-        )
+        some = [image for image in itertools.islice(read, TRIED) if isinstance(image, Image)]
+        errors.append([relative_error(x.values, pipeline.ranker(x).output) for x in some])
+    if len(errors[0]) == len(errors[1]) and sum(errors[1]) < CLEARLY * sum(errors[0]):
+        yield _of_better(f"--resize {other.resize} fits")
+
+
+def _of_better(advice: str) -> Notice:
+    lead = "the model reconstructs these images clearly better with another preparation"
+    return Notice("better_preparation", f"{lead}: {advice}; run `onnx-si fit` again with that")
 
 
 def _of_phase(images: NormalSet, split: Split) -> Iterator[Notice]:
     if not images.origins[0].place or images.first.values.ndim != 2:
         return
-    patches = np.array([images[i] for i in _spread(split.kept.tolist(), MOST_PATCHES)])
+    patches = np.array([images[i] for i in _spread(split.inliers.tolist(), MOST_PATCHES)])
     if holds_one_phase(patches):
         yield Notice(
             "one_phase",
@@ -197,26 +183,19 @@ def _of_phase(images: NormalSet, split: Split) -> Iterator[Notice]:
 
 def _of_products(images: NormalSet, split: Split) -> Iterator[Notice]:
     folders: dict[str, list[int]] = {}
-    for index in split.kept.tolist():
+    for index in split.inliers.tolist():
         if file := images.origins[index].file:
             folders.setdefault(str(file.parent), []).append(index)
-    large = {
-        name: members for name, members in folders.items() if len(members) >= FEWEST_OF_A_PRODUCT
-    }
+    large = {name: each for name, each in folders.items() if len(each) >= FEWEST_OF_A_PRODUCT}
     if not 1 < len(large) <= MOST_PRODUCTS:
         return
     step = images.first.values.size // COMPARED_VALUES + 1
     sets = {}
     for name, members in large.items():
         some = _spread(members, 3 * FEWEST_OF_A_PRODUCT)
-        values = np.array([images.visible(i).ravel()[::step] for i in some])
-        outputs = np.array(
-            [
-                np.broadcast_to(images.outputs[i], images.first.values.shape).ravel()[::step]
-                for i in some
-            ]
-        )
-        sets[name] = values, values - outputs
+        values = np.array([images.shown(i).ravel()[::step] for i in some])
+        residuals = np.array([(images.shown(i) - images.outputs[i]).ravel()[::step] for i in some])
+        sets[name] = values, residuals
     if pair := differing_sets(sets):
         yield Notice(
             "mixed_classes",
@@ -226,13 +205,23 @@ def _of_products(images: NormalSet, split: Split) -> Iterator[Notice]:
         )
 
 
+def _of_outliers(images: NormalSet, split: Split) -> Iterator[Notice]:
+    if names := [images.origins[index].name for index in split.outliers]:
+        yield Notice(
+            "outliers",
+            "some normal images hold a value far beyond all others, such as a fill value: "
+            f"{listed(names)}; nothing is learnt from them, but a new image is still ranked among "
+            "them, so less may be found; if that value is no measurement, leave them out",
+        )
+
+
 def _of_count(images: NormalSet, split: Split) -> Iterator[Notice]:
     overlapping = split.distinct.overlapping
     copies = split.distinct.copies
-    if len(split.kept) < FEW_IMAGES:
+    if len(split.inliers) < FEW_IMAGES:
         yield Notice(
             "rough_noise_model",
-            f"{counted(len(split.kept), 'image')} give only a rough noise model; check it with "
+            f"{counted(len(split.inliers), 'image')} give only a rough noise model; check it with "
             "`onnx-si calibrate`",
         )
     cut_by_us = all(origin.place for origin in images.origins)
@@ -255,9 +244,9 @@ def _of_missing_groups(images: NormalSet, kin: Kinship) -> Iterator[Notice]:
     if kin.clustered:
         yield Notice(
             "clusters",
-            "the normal images fall into a few tight clusters: if each is one part or patient, "
-            "new ones will look anomalous, so give --groups and more of them; if they are "
-            "kinds that all recur, the level holds",
+            "the normal images fall into a few tight clusters, so no bound on the false alarms is "
+            "stated: if each is one part or patient, new ones will look anomalous, so give "
+            "--groups and more of them; if they are kinds that all recur, the level holds",
         )
     slices = Counter(origin.source for origin in images.origins if origin.sliced)
     if max(slices.values(), default=1) > 1:

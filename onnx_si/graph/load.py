@@ -19,6 +19,11 @@ ModelSource = str | os.PathLike[str] | ModelProto | bytes
 
 
 def name_of(source: ModelSource) -> str:
+    if not isinstance(source, str | os.PathLike | ModelProto | bytes):
+        raise ModelError(
+            f"the model is a {type(source).__name__}; export it to ONNX, and give that file's "
+            "path, its bytes or an onnx.ModelProto"
+        )
     return "<model in memory>" if isinstance(source, ModelProto | bytes) else os.fspath(source)
 
 

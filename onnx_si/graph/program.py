@@ -137,5 +137,9 @@ class Builder:
         op = gathered(self.device, self.shapes[name].size, source)
         return self.append("a change of layout", op, [name], output)
 
+    def smoothed(self, name: str, taps: np.ndarray, grid: Sequence[int]) -> str:
+        """Add a filter for each row of `taps`. The output is a flat (filters, *grid)."""
+        return self.append("a smoothing filter", Op(self.device.smoothing(taps, grid)), [name])
+
     def finish(self, output: str) -> Program:
         return Program(self.device, tuple(self.steps), self.shapes, output)

@@ -1,5 +1,6 @@
 """Turn files, folders, patterns, arrays and images in memory into a list of things to read."""
 
+import contextlib
 import glob
 import os
 import re
@@ -26,7 +27,6 @@ from onnx_si.formats.reading import (
 )
 from onnx_si.formats.stored import Stored
 from onnx_si.formats.tables import Columns
-from onnx_si.outputs.table import is_result_table
 
 ImageSource = str | os.PathLike[str] | ArrayLike
 
@@ -75,9 +75,10 @@ class Entry:
 
 
 Sources = ImageSource | Iterable[ImageSource] | Iterable[Entry]
+Listing = list[Entry] | Iterator[Entry]
 
 
-def entries(sources: Sources, volumes: bool = False) -> list[Entry] | Iterator[Entry]:
+def entries(sources: Sources, volumes: bool = False) -> Listing:
     """What `sources` stand for, in order. For `volumes`, the slices of a series are one entry.
 
     A generator stays lazy, at the price of not knowing how far along it is.
@@ -146,6 +147,15 @@ def _is_image(name: str) -> bool:
     if name.lower().endswith(nifti.HEADERS):
         return bool(nifti.other_half(path))  # A pair is listed once, by its header.
     return name.lower().endswith(SUFFIXES) or _is_dicom(path)
+
+
+def is_result_table(path: Path) -> bool:
+    """Whether it is a table that `--csv` wrote, which often lies beside the images."""
+    with contextlib.suppress(OSError):
+        if path.suffix.lower() in (".csv", ".tsv") and path.is_file():
+            with path.open("rb") as stream:
+                return b"image,status,region_size" in stream.read(27)
+    return False
 
 
 def _is_dicom(path: Path) -> bool:

@@ -1,21 +1,25 @@
-"""From an image as it is stored to the image that the model gets, step by step."""
+"""From an image as it is stored to the image that the model gets, step by step.
+
+The steps keep to the array API, so that an export can trace them.
+"""
 
 import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from onnx_si.base.arrays import AnyArray, namespace, taken
 from onnx_si.base.frame import Frame
 from onnx_si.base.layout import MOST_CHANNELS, ImageSpec, Layout, Shape
 from onnx_si.base.messages import InputError, OptionError, counted, describe_shape
 from onnx_si.formats.reading import choice_needed
 from onnx_si.formats.stored import Stored
 from onnx_si.images import geometry, patches
-from onnx_si.images.resizing import Resize
+from onnx_si.images.resizing import Resize, rounded_like
 from onnx_si.images.unpacking import Scaling, Stack, Unpacker
 from onnx_si.records.options import Options, refuse
 
@@ -27,7 +31,7 @@ LUMA = np.array([19595, 38470, 7471]) / 2**16
 class Draft:
     """An image on its way, as (channels, *spatial). `orientation` is where its axes point."""
 
-    values: np.ndarray
+    values: AnyArray
     frame: Frame
     scaling: Scaling
     orientation: str | None
@@ -246,21 +250,20 @@ def turn(given: Preparation, draft: Draft) -> Draft:
 
 def colour(given: Preparation, draft: Draft) -> Draft:
     values = draft.values
+    xp = namespace(values)
     channels = draft.frame.channels
-    asked = given.options.color
-    if asked == "gray" and len(values) == 3:
-        grey = np.tensordot(LUMA, values, 1)[None]
-        values = (grey + 0.5).astype(np.uint8) if values.dtype == np.uint8 else grey
+    if given.options.color == "gray" and len(channels) == 3:
+        grey = xp.asarray(LUMA[None]) @ xp.reshape(xp.astype(values, xp.float64), (3, -1))
+        values = xp.reshape(rounded_like(grey, values), (1, *values.shape[1:]))
         channels = ((0, 1, 2),)
-    elif asked == "bgr" and len(values) == 3:
-        values = values[::-1]
-        channels = channels[::-1]
-    if len(values) == 1 and given.channels == 3:
-        values = values.repeat(3, axis=0)
-        channels = channels * 3
-    return dataclasses.replace(
-        draft, values=values, frame=dataclasses.replace(draft.frame, channels=channels)
-    )
+    picked = np.arange(len(channels))
+    if given.options.color == "bgr" and len(channels) == 3:
+        picked = picked[::-1]
+    elif len(channels) == 1 and given.channels == 3:
+        picked = picked.repeat(3)
+    frame = replace(draft.frame, channels=tuple(channels[k] for k in picked))
+    values = values if frame.channels == channels else taken(values, picked, 0)
+    return replace(draft, values=values, frame=frame)
 
 
 def resize(given: Preparation, draft: Draft) -> Draft:
@@ -271,15 +274,12 @@ def resize(given: Preparation, draft: Draft) -> Draft:
     own = draft.values.shape[1:]
     size = given.resize.size
     wanted = given.lengths(len(own))
-    lengths = (
-        [int(size[0] * n / min(own)) for n in own]
-        if len(size) == 1
-        else [n or 1 for n in size or wanted]
-    )
+    lengths = [n or 1 for n in size or wanted]
+    if len(size) == 1:
+        lengths = [int(size[0] * n / min(own)) for n in own]
     if len(lengths) != len(own):
-        raise InputError(
-            f"--resize {given.options.resize} does not suit an image of {describe_shape(own)}"
-        )
+        shape = describe_shape(own)
+        raise InputError(f"--resize {given.options.resize} does not suit an image of {shape}")
     values = given.resize(draft.values, lengths)
     frame = draft.frame.resized(lengths)
     if given.options.tile or given.options.patches:
@@ -291,7 +291,7 @@ def resize(given: Preparation, draft: Draft) -> Draft:
             f"model takes {describe_shape(tuple(sides))}"
         )
     starts = [round((length - side) / 2) for length, side in zip(lengths, sides)]
-    values = values[:, *map(slice, starts, np.add(starts, sides))]
+    values = values[:, *(slice(start, start + side) for start, side in zip(starts, sides))]
     return dataclasses.replace(draft, values=values, frame=frame.cropped(starts, sides))
 
 

@@ -25,7 +25,7 @@ from onnx_si.images.companions import (
     References,
 )
 from onnx_si.images.image import UNSCALED, Gap, Image, Origin, Read, Unread
-from onnx_si.images.listing import Entry, ImageSource, Sources, entries
+from onnx_si.images.listing import Entry, ImageSource, Listing, Sources, entries
 from onnx_si.images.patches import time_jumps
 from onnx_si.images.preparation import Draft, Preparation
 from onnx_si.images.unpacking import Scaling, Stack
@@ -82,7 +82,7 @@ class Reader:
         columns = dataclasses.replace(self.columns, expected=stored.columns)
         return dataclasses.replace(self, preparation=preparation, columns=columns)
 
-    def listing(self, sources: Sources) -> list[Entry] | Iterator[Entry]:
+    def listing(self, sources: Sources) -> Listing:
         return entries(sources, self.preparation.spec.volumes)
 
     def one(self, source: ImageSource) -> Image:

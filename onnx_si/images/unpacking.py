@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from onnx_si.base.arrays import AnyArray, namespace
 from onnx_si.base.layout import ASK, LAYOUTS, MOST_CHANNELS, ImageSpec, Layout, squeezed
 from onnx_si.base.messages import InputError, Notice, counted, describe_shape
 from onnx_si.formats.reading import as_numbers
@@ -18,9 +19,9 @@ class Scaling:
     offset: float
     kind: str
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
+    def __call__(self, values: AnyArray) -> AnyArray:
         with np.errstate(all="ignore"):
-            values = np.array(values, np.float64)
+            values = namespace(values).astype(values, namespace(values).float64)
             if self.scale == 1 and not self.offset:
                 return values
             full = round(1 / self.scale) if 1e-20 < self.scale < 1 else 1

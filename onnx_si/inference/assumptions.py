@@ -10,7 +10,8 @@ import numpy as np
 
 from onnx_si.base.layout import Layout
 from onnx_si.base.messages import InputError, OptionError, describe_shape
-from onnx_si.conformal.scan import Scanner
+from onnx_si.conformal.registry import verdict_name
+from onnx_si.conformal.statistic import Statistic
 from onnx_si.formats.reading import read_array, real_array
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.options import SPECS, ArraySource, Options
@@ -43,28 +44,29 @@ class Assumptions:
     def of(cls, options: Options, profile: Profile | None) -> "Assumptions":
         given = {n: getattr(options, n) for n, spec in SPECS.items() if spec.kind == "array"}
         arrays = {n: NamedArray.of(v, f"the {n}") for n, v in given.items() if v is not None}
-        assumptions = cls(options, profile, arrays)
-        if options.scan == "model" and profile and assumptions.model_ranking is None:
-            raise OptionError(f"--scan model cannot rank the score: {profile.lacks_score(options)}")
-        return assumptions
-
-    @property
-    def scan(self) -> Scanner | None:
-        """The profile's, if it is of the same kind of output."""
-        scan = self.profile.scan if self.profile else None
-        return scan if scan and scan.is_map == (self.options.score == "output") else None
+        name = verdict_name(options)
+        if profile and name != "all" and (why := profile.why_unusable(name, options)):
+            raise OptionError(f"--scan {name} cannot give a verdict: {why}")
+        return cls(options, profile, arrays)
 
     @cached_property
-    def model_ranking(self) -> Ranking | None:
-        """The normal images' largest scores, if they were scored as these options score."""
-        if self.profile is None or self.profile.scores is None:
-            return None
-        return None if self.profile.lacks_score(self.options) else self.profile.scores.ranking
+    def statistics(self) -> dict[str, Statistic]:
+        """Those of the profile that can rank an image under these options."""
+        if (profile := self.profile) is None:
+            return {}
+        usable = [
+            name for name in profile.statistics if not profile.why_unusable(name, self.options)
+        ]
+        return {name: profile.statistics[name] for name in usable}
+
+    @property
+    def verdict(self) -> Statistic | None:
+        return self.statistics.get(verdict_name(self.options))
 
     @property
     def ranking(self) -> Ranking | None:
-        """The normal images that the conformal p-value ranks among."""
-        return self.profile.ranking(self.options) if self.profile else None
+        """What the conformal p-value ranks an image among."""
+        return self.verdict.ranking(self.options) if self.verdict else None
 
     @property
     def law(self) -> str:

@@ -164,7 +164,7 @@ def wrong_preparation(
     image: Image, output: np.ndarray, advice: Callable[[], str | None] | None, options: Options
 ) -> Iterator[Notice]:
     """A notice if the model's `output` is nowhere near the image."""
-    if not astray(image.values, output):
+    if options.score == "output" or not astray(image.values, output):
         return
     remedy = (advice and advice()) or (
         "give the --scale and --offset of the model's training, or --activation if it gives logits"

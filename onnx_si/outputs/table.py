@@ -38,17 +38,6 @@ BOM = "\ufeff"  # Without it, Excel garbles accents.
 SUFFIX = re.compile(r"(?<=\w)[:#][^\\]*$")
 
 
-def is_result_table(path: Path) -> bool:
-    if (
-        path.suffix.lower() not in (".csv", ".tsv")
-        or not os.access(path, os.R_OK)
-        or not path.is_file()
-    ):
-        return False
-    with path.open("rb") as stream:
-        return stream.read(40).removeprefix(BOM.encode()).startswith(",".join(COLUMNS[:3]).encode())
-
-
 def _identity(name: str) -> tuple[str, str]:
     """An image's file, however its path is spelled, and which of that file's images it is."""
     ends = [len(name), *(match.start() for match in reversed([*re.finditer(r"[\[:#]", name)]))]

@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from onnx_si.api.ranking import Verdict, rank
 from onnx_si.base.arrays import digest
 from onnx_si.base.messages import InputError, Notice, VerificationError
+from onnx_si.conformal.hiding import Hiding
+from onnx_si.images.companions import Matched
 from onnx_si.images.image import Image
 from onnx_si.images.preparation import along_channels
 from onnx_si.inference.hypothesis import Observation, components
 from onnx_si.inference.regions import Selection
 from onnx_si.inference.scale_advice import better, wrong_preparation
+from onnx_si.pipeline.ranking import Ranker, Verdict
 from onnx_si.pipeline.result import Result
 from onnx_si.pipeline.setup import Setup
 from onnx_si.records.options import Options, Settings
-from onnx_si.records.results import Deferred, Maps, RegionResult, ScanFinding, VerdictMaps
+from onnx_si.records.results import Maps, RegionResult, ScanFinding
 from onnx_si.scan.feature_maps import WHOLE_ERROR
 from onnx_si.search.tracks import Progress
 from onnx_si.selection.selector import Detection
@@ -68,8 +70,9 @@ def _steps(
 ) -> Result:
     start = time.perf_counter()
     sha256 = digest(image.values)
-    detection = setup.selector(image.values, image.eligible)
-    ranks = rank(setup, image, detection)
+    ranker = Ranker(setup, image)
+    detection = ranker.detection
+    verdict = ranker.verdict
     selection = select(setup, image, detection, sha256)
     notices = [*image.warnings, *_notices(setup, image, detection, selection, sha256)]
     if search:
@@ -79,8 +82,8 @@ def _steps(
     method, reason = setup.method
     return Result(
         **vars(inferred.whole),
-        **_verdict_keys(image, ranks.verdict, settings.options),
-        pvalue_model=ranks.pvalue_model,
+        **_verdict_keys(image, verdict, settings.options),
+        pvalue_model=ranker.pvalue("model"),
         image=image.name,
         image_sha256=sha256,
         max_score=selection.choice.max_score,
@@ -91,7 +94,7 @@ def _steps(
         search=settings.options.search,
         device=setup.network.device.name,
         warnings=[*notices, *inferred.notices],
-        maps=_maps(image, selection, ranks.verdict, settings.options.alpha),
+        maps=_maps(image, selection, verdict),
         origin=image.origin,
         place=image.origin.place,
         seconds=time.perf_counter() - start,
@@ -165,11 +168,11 @@ def _verdict_keys(image: Image, verdict: Verdict | None, options: Options) -> di
     return {
         "pvalue_conformal": verdict.pvalue,
         "anomalous": verdict.ranking.flags(verdict.pvalue, options.alpha),
-        "anomaly_peak": image.frame.index(verdict.peak),
+        "anomaly_peak": image.frame.index(verdict.maps.peak),
         "anomaly_window": verdict.window,
         "anomaly_statistic": verdict.statistic,
         "normal_images": len(verdict.ranking.statistics),
-        "findings": [as_stored(finding, image, options) for finding in verdict.findings],
+        "findings": [as_stored(finding, image, options) for finding in verdict.maps.places],
     }
 
 
@@ -197,55 +200,32 @@ def as_stored(finding: ScanFinding, image: Image, options: Options) -> ScanFindi
     )
 
 
-def _maps(image: Image, selection: Selection, verdict: Verdict | None, alpha: float) -> Maps:
+def _maps(image: Image, selection: Selection, verdict: Verdict | None) -> Maps:
     choice = selection.choice
-    maps = Maps(
-        image.frame,
-        image.values,
-        selection.output,
-        choice.score,
-        choice.region,
-        image.eligible,
-        names=image.names,
-    )
-    if verdict is None:
-        return maps
-    of_verdict = VerdictMaps(
-        mask=verdict.mask,
-        peak=verdict.peak,
-        places=verdict.findings,
-        heat=Deferred(verdict.heat),
-        critical=verdict.ranking.critical(alpha),
-        normal=verdict.ranking.statistics,
-    )
-    return replace(maps, verdict=of_verdict)
+    arrays = image.values, selection.output, choice.score, choice.region, image.eligible
+    return Maps(image.frame, *arrays, verdict.maps if verdict else None, image.names)
 
 
 def _notices(
     setup: Setup, image: Image, detection: Detection, selection: Selection, sha256: str
 ) -> Iterator[Notice]:
     options = setup.assumptions.options
-    if options.score != "output":
-        # Trying other preparations takes a dozen passes, which of a large model is left to `fit`.
-        advice = functools.partial(better, [image], options, setup.selector.output)
-        yield from wrong_preparation(
-            image, detection.output, None if setup.large else advice, options
-        )
+    # Trying other preparations takes a dozen passes, which of a large model is left to `fit`.
+    advice = functools.partial(better, [image], options, setup.selector.output)
+    yield from wrong_preparation(image, detection.output, None if setup.large else advice, options)
     yield from setup.notices
     if profile := setup.assumptions.profile:
         yield from profile.of_spacing(image.spacing)
     yield from setup.diagnostics.of_scale(image, sha256)
     if options.search != "none":
         yield from setup.diagnostics.of_noise(image, detection.output, selection.others)
-    yield from _of_mask(setup, image)
+    if statistic := setup.assumptions.verdict:
+        yield from _of_mask(statistic.hiding, image.mask)
 
 
-def _of_mask(setup: Setup, image: Image) -> Iterator[Notice]:
-    scan = setup.assumptions.scan
-    if scan is None:
-        return
-    if scan.own_masks:
-        if image.mask is None:
+def _of_mask(hiding: Hiding, mask: Matched | None) -> Iterator[Notice]:
+    if hiding.per_image:
+        if mask is None:
             yield NO_OWN_MASK
-    elif image.mask and not image.mask.values.all(where=True if scan.mask is None else scan.mask):
+    elif mask and not mask.values.all(where=True if hiding.mask is None else hiding.mask):
         yield FURTHER_MASK

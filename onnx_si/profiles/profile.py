@@ -1,4 +1,4 @@
-"""What normal images taught."""
+"""What `fit` learnt from normal images, and the warnings of a test that does not suit it."""
 
 import hashlib
 import json
@@ -9,13 +9,16 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from onnx_si.base.arrays import numbered
 from onnx_si.base.messages import InputError, Notice, counted, reported_as
-from onnx_si.conformal.model_score import NormalScores
-from onnx_si.conformal.scan import Scanner
+from onnx_si.conformal.registry import verdict_name
+from onnx_si.conformal.scan import Scan
+from onnx_si.conformal.scan_version2 import Version2Scan
+from onnx_si.conformal.statistic import Arrays, Statistic
 from onnx_si.images.unpacking import Scaling
 from onnx_si.profiles import storage
 from onnx_si.profiles.storage import Header
@@ -86,11 +89,14 @@ class Profile:
     noise: LowRank
     header: Header
     name: str = "<profile in memory>"
-    scan: Scanner | None = None
+    statistics: dict[str, Statistic] = field(default_factory=dict)
     fingerprints: np.ndarray | None = None
-    scores: NormalScores | None = None
     suspected_groups: np.ndarray | None = None
     inputs: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def scan(self) -> Scan | Version2Scan | None:
+        return cast(Scan | Version2Scan | None, self.statistics.get("all"))
 
     @property
     def options(self) -> dict[str, object]:
@@ -119,21 +125,21 @@ class Profile:
         return digest.hexdigest()
 
     def ranking(self, options: Options) -> Ranking | None:
-        """The normal images that a test with these `options` ranks among."""
-        if options.scan == "model":
-            return self.scores.ranking if self.scores else None
-        return self.scan.ranking(options.direction) if self.scan else None
+        """The calibration images' values of the statistic that gives the verdict."""
+        statistic = self.statistics.get(verdict_name(options))
+        return statistic.ranking(options) if statistic else None
 
-    def lacks_score(self, options: Options) -> str | None:
-        """Why its normal images' scores cannot rank one made with `options`, if they cannot."""
-        if self.scores is None:
+    def why_unusable(self, name: str, options: Options) -> str | None:
+        """Why the statistic `name` cannot rank an image that is tested with these `options`."""
+        if name not in self.statistics:
             return f"the profile {self.name} is of an earlier version; run `onnx-si fit` again"
-        fitted = Options.of(self.options)
-        names = "score", "filter", "direction", "select", "normalize"
-        differ = [flag(name) for name in names if getattr(options, name) != getattr(fitted, name)]
-        if differ:
-            return f"the profile {self.name} has another {', '.join(differ)}; fit with the same"
+        if changed := ", ".join(map(flag, self.statistics[name].changed(self.fitted, options))):
+            return f"the profile {self.name} has another {changed}; fit with the same"
         return None
+
+    @cached_property
+    def fitted(self) -> Options:
+        return Options.of({name: self.header.get(name) for name in REMEMBERED})
 
     def group_seed(self, label: str, options: Options) -> int | None:
         """For the draws that cut down a large group. Earlier versions made none."""
@@ -152,7 +158,7 @@ class Profile:
         """About a test with these `settings`, and these `constants` for further inputs."""
         options = settings.options
         header = self.header
-        fitted = Options.of({name: header.get(name) for name in REMEMBERED})
+        fitted = self.fitted
         differ = [
             n for n in ("model", "decoder") if settings.sha256(n) != header.get(f"{n}_sha256")
         ]
@@ -228,12 +234,18 @@ class Profile:
             return
         labels = None if groups is None else numbered([groups[i] for i in ranked])
         values = list(ranked.values())
-        among = len(self.scan.ranking("both").sizes)
+        among = len(self.scan.ranking(self.fitted).sizes)
         if side := shift(values, labels, among):
             median = f"their median p-value is {np.median(values):.2g}, where normal ones give 0.5"
             yield Notice(f"batch_{side}", SHIFTS[side].format(median))
 
     def _of_its_age(self) -> Iterator[Notice]:
+        if storage.version_of(self.header) == 4 and self.header["masks"]:
+            yield Notice(
+                "mask_reaches_model",
+                f"the profile {self.name} is of an earlier version: what its mask covers still "
+                "reaches the model's p-value, and can make that wrong; run `onnx-si fit` again",
+            )
         if storage.version_of(self.header) < 3:
             yield Notice(
                 "old_profile",
@@ -248,13 +260,15 @@ class Profile:
                     "p-value is approximate, and can be far too high; run `onnx-si fit` again",
                 )
 
-    def _arrays(self) -> storage.Arrays:
-        scanned = self.scan.arrays() if self.scan else {}
-        noise = storage.noise_arrays(self.noise)
-        arrays = {"mean": self.mean, **noise, **scanned, "fingerprints": self.fingerprints}
+    def _arrays(self) -> Arrays:
+        arrays: dict[str, np.ndarray | None] = {
+            "mean": self.mean,
+            **storage.noise_arrays(self.noise),
+        }
+        for statistic in self.statistics.values():
+            arrays |= statistic.arrays()
+        arrays["fingerprints"] = self.fingerprints
         arrays |= {f"input {name}": values for name, values in self.inputs.items()}
-        if self.scores:
-            arrays |= {"scores": self.scores.scores, "score groups": self.scores.groups}
         return {name: array for name, array in arrays.items() if array is not None}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -265,17 +279,17 @@ class Profile:
     def load(cls, path: str | os.PathLike[str]) -> "Profile":
         """Read the file `path`, which this or any earlier version wrote."""
         with reported_as(InputError, f"{path} cannot be read as a profile from `onnx-si fit`"):
-            header, arrays = storage.read(path)
             try:
+                archive = storage.read(path)
+                header = cast(Header, archive.header)
                 profile = cls(
-                    mean=np.asarray(arrays["mean"], np.float64),
-                    noise=storage.noise_of(header, arrays),
+                    mean=np.asarray(archive.arrays["mean"], np.float64),
+                    noise=storage.noise_of(archive),
                     header=header,
                     name=os.fspath(path),
-                    scan=storage.scan_of(header, arrays),
-                    fingerprints=arrays.get("fingerprints"),
-                    scores=storage.scores_of(header, arrays),
-                    inputs=storage.inputs_of(arrays),
+                    statistics=archive.statistics,
+                    fingerprints=archive.arrays.get("fingerprints"),
+                    inputs=archive.named("input ", np.float64),
                 )
                 if not re.fullmatch("[RASLPI]*", header.get("orientation") or ""):
                     raise ValueError("its orientation is unknown")
@@ -283,7 +297,8 @@ class Profile:
                     raise ValueError("its pixel spacing is damaged")
                 Options.of({"ignore": header.get("columns")})
                 Options.of({"scale": header.get("applied_scale"), "threshold": profile.threshold})
-                rule_of(Options.of(profile.options))
+                rule_of(profile.fitted)
+                verdict_name(profile.fitted)
             except ValueError as error:  # An option's error would pass for the user's own.
                 raise ValueError(error) from None
         return profile

@@ -125,8 +125,8 @@ class Options:
         "both", "score", ("both", "brighter", "darker"), None,
         "Score |r|, r or -r. With --score output the default is brighter.")
     scan: str = option(
-        "all", "score", ("all", "model"), None,
-        "What gives the conformal verdict: all layers of the scan, or the model's own score.")
+        "all", "score", str, "all|model",
+        "What gives the conformal verdict: the scan, or the model's own score.")
     normalize: bool = option(
         False, "score", bool, None, "Rescale each image's scores to run from 0 to 1.")
     mask: ArraySource | None = option(
@@ -226,9 +226,6 @@ class Options:
             ),
             "--reference is a contrast of its own; leave out --contrast": (
                 self.reference is not None and self.contrast != "background"
-            ),
-            "--scan model ranks the largest score, which --normalize makes 1; keep one": (
-                self.scan == "model" and self.normalize
             ),
             "--score output tests no reconstruction; leave out --reconstructs": (
                 self.reconstructs is not None and self.score == "output"

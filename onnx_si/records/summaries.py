@@ -129,30 +129,6 @@ class Evaluation:
     folders: list[FolderRates] = field(default_factory=list)
     dice: dict[str, float] = field(default_factory=dict)
 
-    @property
-    def shown(self) -> dict[str, Performance]:
-        """The `methods`, with the model's score only once."""
-        repeated = {"score"} if "model" in self.methods else set()
-        if self.settings.options.scan == "model":
-            repeated.add("model")
-        return {name: rates for name, rates in self.methods.items() if name not in repeated}
-
-    def row_name(self, method: str) -> str:
-        if method != "conformal":
-            return self.label(method)
-        scan = self.settings.options.scan
-        return self.label("model") if scan == "model" else "conformal (the scan)"
-
-    @staticmethod
-    def label(method: str) -> str:
-        labels = {
-            "naive": "naive (invalid)",
-            "score": "score alone",
-            "model": "model's score",
-            "squared_error": "mean squared error",
-        }
-        return labels.get(method, method)
-
     def to_dict(self) -> dict[str, Any]:
         """The values that `--json` prints."""
         return dataclasses.asdict(self) | {"warning_codes": codes(self.warnings)}

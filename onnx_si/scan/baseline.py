@@ -7,7 +7,7 @@ import numpy as np
 
 from onnx_si.base.arrays import AnyArray, namespace
 from onnx_si.base.layout import Shape
-from onnx_si.scan.feature_maps import Deviations, Layer, root_mean_squares, uncentred
+from onnx_si.scan.feature_maps import TINY, Deviations, Layer, root_mean_squares, uncentred
 from onnx_si.scan.neighbours import enlarged
 
 # A channel that varies by less than this share of its size is constant, but for rounding.
@@ -163,7 +163,7 @@ class LayerMaps:
         """A row for each image: the bright and the dark feature of each layer in turn."""
         xp = self.xp
         pairs = [self._error(x) if x.is_whole else extremes(self(x)) for x in layers]
-        least = np.repeat([0.0 if layer.is_whole else PLAIN for layer in layers], 2)
+        least = np.repeat([TINY if layer.is_whole else PLAIN for layer in layers], 2)
         return bounded_log(xp.astype(xp.concat(pairs, axis=1), xp.float64), xp.asarray(least))
 
     def _error(self, layer: Layer) -> AnyArray:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from onnx_si.base.arrays import AnyArray, namespace, sliced, taken
+from onnx_si.base.arrays import AnyArray, extended, namespace, sliced, taken
 from onnx_si.base.layout import Shape
 
 # The longest line reaches less than this far from its middle, along each axis.
@@ -22,30 +22,6 @@ STAIR_WEIGHT = 0.95
 
 def spatial_axes(values: AnyArray) -> tuple[int, ...]:
     return tuple(range(2, values.ndim))
-
-
-@functools.cache
-def _extended_places(length: int, before: int, after: int, mode: str) -> np.ndarray:
-    return np.pad(np.arange(length), (before, after), mode)  # type: ignore[call-overload]
-
-
-def extended(values: AnyArray, axis: int, before: int, after: int, mode: str) -> AnyArray:
-    """Longer along `axis`. `mode` is "constant" for zeros, "edge" or "symmetric", as in NumPy."""
-    xp = namespace(values)
-    if mode != "constant":
-        places = _extended_places(values.shape[axis], before, after, mode)
-        if axis < values.ndim - 1:
-            return taken(values, places, axis)
-        # Along the last axis values are taken one by one, so only the margins are.
-        first = taken(values, places[:before], axis)
-        last = taken(values, places[before + values.shape[axis] :], axis)
-        return xp.concat([first, values, last], axis=axis)
-
-    def zeros(count: int) -> AnyArray:
-        shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
-        return xp.zeros(shape, dtype=values.dtype)
-
-    return xp.concat([zeros(before), values, zeros(after)], axis=axis)
 
 
 def _three(values: AnyArray, axis: int, step: int) -> AnyArray:

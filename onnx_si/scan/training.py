@@ -64,7 +64,7 @@ class Sums:
         return {n: (t / self.counts[n]).astype(np.float32) for n, t in self.totals.items()}
 
 
-def taught(
+def trained(
     layers: Sequence[Layer],
     boxes: Sequence[Layer],
     is_map: bool,
@@ -101,7 +101,7 @@ def taught(
     return Baseline(is_map, centres, moments, _weights(Sums.of(squares), size)), np.vstack(features)
 
 
-def untaught(layers: Sequence[Layer], is_map: bool, mean: np.ndarray, grid: Shape) -> Baseline:
+def untrained(layers: Sequence[Layer], is_map: bool, mean: np.ndarray, grid: Shape) -> Baseline:
     """For too few images: the residual as it is. Their `mean` is only shown with the findings."""
     one_cell = np.ones([1] * len(grid), np.float32)
     axes = len(grid) - 1

@@ -136,7 +136,7 @@ class Track:
 
     def scored(self, images: Array, outputs: Array) -> Array:
         outputs = outputs.astype(np.float64, copy=False)
-        return self.event.score.forward(image=images, reconstruction=outputs)
+        return self.event.score.forward(image=images, output=outputs)
 
     def propagate(self, stretches: IntervalSet, point: float) -> Propagated:
         """Where in `stretches` the event holds, from verified pieces."""
@@ -178,7 +178,7 @@ class Track:
         """Verify the model's `output`, and give the cuts and the values of its scores."""
         self._account(output)
         images = Pieces(output.z, image.at(self.device, output.z))
-        for score in self.plan.score(image=images, reconstruction=output):
+        for score in self.plan.score(image=images, output=output):
             yield self.device.download(score.z), score.values
 
     def _account(self, output: Pieces) -> None:

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from onnx_si.base import limits
+from onnx_si.base.arrays import AnyArray, filtered, namespace
 from onnx_si.base.layout import Shape
 from onnx_si.base.messages import OptionError
-from onnx_si.graph.network import Network
 from onnx_si.graph.program import Builder, Program
 from onnx_si.ops.device import Device
-from onnx_si.ops.registry import Op
 from onnx_si.records.options import Options
 
 
@@ -46,28 +46,13 @@ class Filter:
     def program(self, grid: Shape) -> Program:
         """The filter alone, on the CPU. It is its own transpose."""
         builder = Builder(Device(), image=(math.prod(grid),))
-        return builder.finish(add_filters(builder, "image", grid, [(self, 1.0)]))
+        return builder.finish(builder.smoothed("image", self.taps(self.size)[None], grid))
 
     def taps(self, size: int) -> np.ndarray:
         """Its weights along one axis, padded to `size`."""
         offsets = np.arange(self.size) - self.size // 2
         weights = np.exp(-((offsets / self.sd) ** 2) / 2)
         return np.pad(weights / weights.sum(), (size - self.size) // 2)
-
-
-def add_filters(
-    builder: Builder, name: str, grid: Shape, filters: Sequence[tuple[Filter, float]]
-) -> str:
-    """Add the step that takes the flat tensor `name` through each filter, times its gain.
-
-    Its output is a flat (filters, channels, *spatial).
-    """
-    rank = len(grid) - 1
-    size = max(smoothing.size for smoothing, _ in filters)
-    if size == 1 and [gain for _, gain in filters] == [1]:
-        return name
-    taps = np.array([smoothing.taps(size) * gain ** (1 / rank) for smoothing, gain in filters])
-    return builder.append("a smoothing filter", Op(builder.device.smoothing(taps, grid)), [name])
 
 
 def window_sizes(given: str | Sequence[int], what: str) -> tuple[int, ...]:
@@ -88,28 +73,49 @@ def is_absolute(options: Options) -> bool:
     return options.direction == "both" and options.score != "channel-sum" and not options.normalize
 
 
-def score_program(
-    network: Network, options: Options, filters: Sequence[tuple[Filter, float]]
-) -> Program:
-    """Maps a flat image and reconstruction to the flat scores of each filter, times its gain."""
-    builder = Builder(
-        network.device, image=(network.size,), reconstruction=(math.prod(network.grid),)
-    )
-    source = "reconstruction"
+def add_score(
+    builder: "Builder | OnArrays",
+    image: Any,
+    output: Any,
+    grid: Shape,
+    options: Options,
+    filters: Sequence[tuple[Filter, float]],
+) -> Any:
+    """The flat scores of each filter, times its gain, from a flat image and the model's output."""
+    values = output
     if options.score != "output":
-        pair = ("image", source) if options.direction != "darker" else (source, "image")
-        source = builder.node("Sub", *pair)
+        pair = (image, output) if options.direction != "darker" else (output, image)
+        values = builder.node("Sub", *pair)
     elif options.direction == "darker":
-        source = builder.node("Neg", source)
-    name = add_filters(builder, source, network.grid, filters)
+        values = builder.node("Neg", values)
+    size = max(smoothing.size for smoothing, _ in filters)
+    taps = np.array([each.taps(size) * gain ** (1 / (len(grid) - 1)) for each, gain in filters])
+    if taps.tolist() != [[1]]:
+        values = builder.smoothed(values, taps, grid)
     if options.direction == "both" and not is_absolute(options):
-        name = builder.node("Abs", name)
+        values = builder.node("Abs", values)
     if options.score == "channel-sum":
-        name = builder.node("Reshape", name, [len(filters), network.grid[0], -1])
-        name = builder.node("Reshape", builder.node("ReduceSum", name, [1]), [-1])
+        values = builder.node("Reshape", values, [len(filters), grid[0], -1])
+        values = builder.node("Reshape", builder.node("ReduceSum", values, [1]), [-1])
     if options.normalize:
         # (s - min) / (max - min) >= t is s - (1 - t) min - t max >= 0: piecewise linear.
-        low = builder.node("Mul", builder.node("ReduceMin", name), 1 - options.threshold)
-        high = builder.node("Mul", builder.node("ReduceMax", name), options.threshold)
-        name = builder.node("Sub", name, builder.node("Add", low, high))
-    return builder.finish(name).fused()
+        low = builder.node("Mul", builder.node("ReduceMin", values), 1 - options.threshold)
+        high = builder.node("Mul", builder.node("ReduceMax", values), options.threshold)
+        values = builder.node("Sub", values, builder.node("Add", low, high))
+    return values
+
+
+class OnArrays:
+    """Does at once, on the arrays that an export traces, what a `Builder` makes a step of."""
+
+    def node(self, op_type: str, values: AnyArray, *others: Any) -> AnyArray:
+        xp = namespace(values)
+        if op_type == "ReduceSum":
+            return xp.sum(values, axis=tuple(others[0]))
+        functions = {"Sub": xp.subtract, "Neg": xp.negative, "Abs": xp.abs, "Reshape": xp.reshape}
+        return functions[op_type](values, *others)
+
+    def smoothed(self, values: AnyArray, taps: np.ndarray, grid: Shape) -> AnyArray:
+        xp = namespace(values)
+        planes = xp.reshape(values, grid)
+        return xp.concat([xp.reshape(filtered(planes, row), (-1,)) for row in taps])

@@ -1,16 +1,19 @@
 """From an image to its reconstruction, its scores and the region that they select."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from onnx_si.base.arrays import AnyArray, namespace
 from onnx_si.base.messages import OptionError
 from onnx_si.graph.network import Network
-from onnx_si.graph.program import Program
+from onnx_si.graph.program import Builder, Program
 from onnx_si.graph.runtime import TOLERANCE, largest
 from onnx_si.records.options import Options
 from onnx_si.selection.rules import Choice, Peak, Region, SelectionRule
-from onnx_si.selection.score import Filter, is_absolute, score_program
+from onnx_si.selection.score import Filter, OnArrays, add_score, is_absolute
 
 # What `--select` can name.
 SELECTIONS: dict[str, type[SelectionRule]] = {
@@ -42,8 +45,9 @@ class Selector:
         filters = self.rule.filters(len(network.grid) - 1)
         if network.grid[1:] == (1,):  # A table's columns have no neighbours to average.
             filters = [(Filter(), 1.0)]
-        self.filters = filters
-        self.program = score_program(network, options, filters)
+        self._add_score = partial(add_score, grid=network.grid, options=options, filters=filters)
+        builder = Builder(network.device, image=(network.size,), output=(math.prod(network.grid),))
+        self.program = builder.finish(self._add_score(builder, "image", "output")).fused()
         self.shape = (len(filters), -1, *network.grid[1:])
         self.by_rules = options.method != "sampled" and options.search != "none"
 
@@ -74,9 +78,19 @@ class Selector:
         return Detection(output, choice)
 
     def _choice(self, image: np.ndarray, output: np.ndarray, eligible: np.ndarray) -> Choice:
-        device = self.network.device
-        scores = self.program.forward(
-            image=device.upload(image), reconstruction=device.upload(output)
-        )
-        scores = device.download(abs(scores) if self.absolute else scores)
-        return self.rule.choose(self.program, scores.reshape(self.shape), eligible)
+        return self.rule.choose(self.program, self._scores(image, output), eligible)
+
+    def score(self, image: AnyArray, output: AnyArray) -> AnyArray:
+        """Each pixel's score, as (channels or 1, *spatial): the largest by any filter."""
+        return namespace(image).max(self._scores(image, output), axis=0)
+
+    def _scores(self, image: AnyArray, output: AnyArray) -> AnyArray:
+        xp = namespace(image)
+        image, output = (xp.reshape(each, (1, -1)) for each in (image, output))
+        if xp is np:
+            device = self.network.device
+            scores = self.program.forward(image=device.upload(image), output=device.upload(output))
+            scores = device.download(scores)
+        else:
+            scores = self._add_score(OnArrays(), image, output)
+        return xp.reshape(abs(scores) if self.absolute else scores, self.shape)

@@ -14,16 +14,6 @@ from onnx_si.base.messages import OptionError
 # on another machine.
 TIE = 1e-3
 
-# Of the groups, at most this share and this many teach the scan. The rest are ranked.
-TEACHING_SHARE = 1 / 3
-MOST_TEACHING = 150
-
-# Fewer images than this teach nothing.
-FEWEST_TEACHING = 3
-
-# With fewer ranked groups, no p-value reaches 0.05.
-FEWEST_RANKED = 19
-
 
 @dataclass(frozen=True)
 class Ranking:
@@ -102,18 +92,6 @@ def false_alarm_bound(ranked: int, alpha: float = 0.05, confidence: float = 0.9)
     """What one profile's rate of false alarms stays under. That rate has a beta law."""
     flagging = math.floor(alpha * (ranked + 1) + 1e-9)
     return float(betaincinv(flagging, ranked + 1 - flagging, confidence)) if flagging else 0.0
-
-
-def teaching_groups(count: int) -> np.ndarray:
-    """Those of `count` groups that teach the scan, drawn without a look at their images."""
-    room = max(min(int(TEACHING_SHARE * count), MOST_TEACHING, count - FEWEST_RANKED), 0)
-    # 38 ranked images give the level 0.05 as 1 / 39, and one more gives it as 2 / 40.
-    short = (room - count - 1) % (FEWEST_RANKED + 1)
-    if 2 * short <= min(room - FEWEST_TEACHING, FEWEST_RANKED):
-        room -= short
-    elif (spare := FEWEST_RANKED + 1 - short) <= room / 2:
-        room += spare
-    return np.random.default_rng(0).permutation(count)[:room]
 
 
 # It counts the images that are flagged at this level, whatever the user's own.

@@ -25,6 +25,10 @@ SPECTRUM_GAP = 0.55
 
 # More images alike than this share of all may as well be a kind of part as shots of one.
 FEW = 0.1
+# The images are clustered if this share of them lies in large clusters. Of short ones, half must,
+# and a cluster counts from so many neighbours on.
+CLUSTERED = 0.25
+SMALLEST_CLUSTER = 3
 
 # Distances under this are rounding, in descriptors of length 1.
 SAME = 3e-3
@@ -42,7 +46,7 @@ SURE = 3.0
 class Kinship:
     """Images that seem to be shots of one part have the same number in `families`.
 
-    `clustered` says that most of the images lie in a few large, tight clusters.
+    `clustered` says that many of the images lie in a few large, tight clusters.
     """
 
     families: np.ndarray
@@ -55,21 +59,27 @@ def kinship(images: Images, chosen: np.ndarray) -> Kinship:
 
     count = len(chosen)
     few = max(int(FEW * count), 2)
-    if count <= 2 * few + 4 or images[0].size < FEWEST_PIXELS:
+    if count <= 2 * few + 4:
         return Kinship(np.arange(count), False)
+    is_short = images[0].size < FEWEST_PIXELS
+    smallest = SMALLEST_CLUSTER if is_short else few
     links = []
     clustered = False
     for rows, gap in _descriptors(images, chosen):
         in_clusters = 0
+        squares = np.square(rows).sum(axis=1) if is_short else np.ones(count, np.float32)
         for start in range(0, count, AT_ONCE):
-            distances = np.sqrt(np.abs(2 - 2 * rows[start : start + AT_ONCE] @ rows.T))
+            some = slice(start, start + AT_ONCE)
+            distances = np.sqrt(np.abs(squares[some, None] + squares - 2 * rows[some] @ rows.T))
             nearest = np.sort(distances)[:, 1:].clip(SAME)
             before_gap = nearest[:, :-1] <= gap * nearest[:, 1:]
             radii = nearest[:, :few].max(axis=1, where=before_gap[:, :few], initial=SAME)
             links.append(np.argwhere(distances <= radii[:, None]) + np.array([start, 0]))
             ends_cluster = before_gap & (nearest[:, :-1] > SAME)
-            in_clusters += ends_cluster[:, few : count // 2 + 1].any(axis=1).sum()
-        clustered |= bool(in_clusters > count / 2)
+            in_clusters += ends_cluster[:, smallest : count // 2 + 1].any(axis=1).sum()
+        clustered |= bool(in_clusters > (0.5 if is_short else CLUSTERED) * count)
+    if is_short:
+        return Kinship(np.arange(count), clustered)
     first, second = np.concatenate(links).T
     graph = coo_array((np.ones(len(first)), (first, second)), (count, count))
     return Kinship(csgraph.connected_components(graph, directed=False)[1], clustered)
@@ -100,6 +110,10 @@ def _descriptors(images: Images, chosen: np.ndarray) -> Iterator[tuple[np.ndarra
 
     A blank image has zeros: blank ones are alike by nature, and are no copies.
     """
+    if images[0].size < FEWEST_PIXELS:  # A table's row, whose columns have their own units.
+        rows = np.array([images[i].ravel() for i in chosen.tolist()])
+        yield (rows - rows.mean(axis=0)) / rows.std(axis=0).clip(TINY), GAP
+        return
     pixels = []
     spectra = []
     for i in chosen.tolist():
@@ -181,3 +195,32 @@ def _look_unlike(first: np.ndarray, second: np.ndarray) -> bool:
     within = (first.var(axis=0).mean() + second.var(axis=0).mean()) / 2
     between = np.square(first.mean(axis=0) - second.mean(axis=0)).mean()
     return bool(between > IMAGES_APART**2 * within)
+
+
+# A value is an outlier if it lies this many times its channel's usual range beyond that range. A
+# channel that is usually constant, such as a rare category, counts this many times its size as one.
+FAR_RANGES = 20
+CONSTANT_RANGE = 50
+
+
+def far_outside(ranges: np.ndarray) -> np.ndarray:
+    """Marks the images with a value far beyond the others', such as a fill value.
+
+    `ranges` has each image's least and largest value in each channel, as (images, 2, channels).
+    """
+    if not len(ranges):
+        return np.zeros(0, bool)
+    low = np.quantile(ranges[:, 0], 0.25, axis=0, method="higher")
+    high = np.quantile(ranges[:, 1], 0.75, axis=0, method="lower")
+    usual = np.where(high > low, high - low, CONSTANT_RANGE * np.maximum(np.abs(high), 1))
+    beyond = np.maximum(low - ranges[:, 0], ranges[:, 1] - high)
+    return np.asarray((beyond > FAR_RANGES * usual).any(axis=1))
+
+
+def channel_ranges(image: np.ndarray, visible: np.ndarray | bool = True) -> np.ndarray:
+    """Each channel's least and largest visible value. A channel that is all hidden counts whole."""
+    rows = image.reshape(len(image), -1)
+    shown = np.broadcast_to(visible, image.shape).reshape(rows.shape)
+    shown = shown | ~shown.any(axis=1, keepdims=True)
+    least = rows.min(axis=1, where=shown, initial=np.inf)
+    return np.array([least, rows.max(axis=1, where=shown, initial=-np.inf)])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from onnx_si.base.messages import Notice, counted, one_line
+from onnx_si.conformal.registry import model_decides, wording
 from onnx_si.records.options import Settings
 from onnx_si.records.results import Record
 from onnx_si.stats.rates import benjamini_hochberg
@@ -98,7 +99,7 @@ class Summary:
                 f"conformal p-value can reach the level {alpha:g}"
             )
         elif self.ranked:
-            name = "model's" if self.settings.options.scan == "model" else "conformal"
+            name = wording(self.settings.options).pvalue
             yield (
                 f"Anomalous: {found:,} of {counted(tested, 'image')}, by the {name} p-value "
                 f"at level {alpha:g}"
@@ -139,7 +140,7 @@ class Summary:
     def of_regions(self) -> Iterator[str]:
         selective = [row.selective for row in self.rows if row.selective is not None]
         of_model = [row.of_model for row in self.rows if row.of_model is not None]
-        if of_model and self.settings.options.scan == "all":
+        if of_model and not model_decides(self.settings.options):
             found = _flagged(of_model, self.settings.options.alpha)
             yield (
                 f"The model's own score passes that level in {found:,} of "

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from onnx_si.base.messages import counted
+from onnx_si.conformal.registry import wording
 from onnx_si.records.results import Maps, Record, ScanFinding
 from onnx_si.search.line import REACH
 from onnx_si.stats.inference import Law, conditional_law, log_density
@@ -18,7 +19,7 @@ POINTS = 100
 def plots(record: Record, maps: Maps) -> list[Plot]:
     found = []
     if maps.verdict and record.anomaly_statistic is not None:
-        name = "largest score" if record.settings.options.scan == "model" else "scan statistic"
+        name = wording(record.settings.options).value
         found.append(_among_normal(record.anomaly_statistic, maps.verdict.normal, name))
     listed = (record.findings or [])[: text.MOST_FINDINGS]
     in_one_unit = len({finding.column for finding in listed}) == 1

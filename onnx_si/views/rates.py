@@ -8,6 +8,7 @@ from onnx_si.base.messages import counted
 from onnx_si.records.summaries import Calibration, Evaluation
 from onnx_si.views.picture import METHOD_COLOURS
 from onnx_si.views.shapes import NEUTRAL
+from onnx_si.views.summaries import shown_methods
 
 
 def qq_plot(found: Calibration) -> Figure:
@@ -49,18 +50,13 @@ def evaluation_plot(found: Evaluation) -> Figure:
     figure = Figure(figsize=(10.5, 4.6), layout="constrained")
     bars, curves = figure.subplots(1, 2)
     kinds = ["false alarms,\nof the images tested", "found", "found and located"]
-    for place, (name, method) in enumerate(found.shown.items()):
+    labels = shown_methods(found)
+    width = 0.8 / len(labels)
+    for place, (name, label) in enumerate(labels.items()):
         colour = METHOD_COLOURS[name]
-        width = 0.8 / len(found.shown)
-        rates = [
-            r
-            for r in (
-                method["false_rejections"] or method["false_alarms"],
-                method["detections"],
-                method["located"],
-            )
-            if r
-        ]
+        method = found.methods[name]
+        alarms = method["false_rejections"] or method["false_alarms"]
+        rates = list(filter(None, [alarms, method["detections"], method["located"]]))
         middle, low, high = np.array([[r["rate"], r["low"], r["high"]] for r in rates]).T
         bars.bar(
             np.arange(len(rates)) - 0.4 + width * (place + 0.5),
@@ -70,7 +66,7 @@ def evaluation_plot(found: Evaluation) -> Figure:
             color=colour,
             alpha=0.75,
             capsize=2,
-            label=found.row_name(name),
+            label=label,
         )
         null, other = (np.sort(found.pvalues[name][kind]) for kind in ("normal", "anomalous"))
         levels = np.unique([*null, *other])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from onnx_si.base.atomic import replacing, writing
 from onnx_si.base.messages import Notice, NoticeCounts
+from onnx_si.conformal.registry import model_decides, wording
 from onnx_si.records.results import Record
 from onnx_si.stats.rates import benjamini_hochberg
 from onnx_si.views import page, text
@@ -23,11 +24,7 @@ CONFORMAL = (
     "The conformal p-value gives the verdict: a small one says that the image is unlike the "
     "profile's normal images. A finding is a place that passes the level. "
 )
-BY_SCAN = (
-    "The verdict is the scan's, which also finds what the model misses. The model's p-value ranks "
-    "the model's own largest score alone. "
-)
-BY_MODEL = "The verdict is the model's: the p-value ranks its largest score. "
+OF_MODEL = "The model's p-value ranks the model's own largest score alone. "
 SELECTIVE = (
     "A small selective p-value says that noise alone would rarely give so strong a contrast in a "
     "region that the model chose this way. It is only as good as the noise model. "
@@ -92,7 +89,7 @@ def _headings(summary: Summary) -> list[str]:
     headings = ["image", "verdict", leading, "batch-adjusted p"]
     if summary.ranked:
         headings.append("findings")
-    if summary.settings.options.scan == "all" and any(row.of_model for row in summary.rows):
+    if not model_decides(summary.settings.options) and any(row.of_model for row in summary.rows):
         headings.append("model's p")
     if summary.groups:
         headings += ["group", "group's p"]
@@ -104,11 +101,9 @@ def _headings(summary: Summary) -> list[str]:
 def _explanation(summary: Summary, headings: list[str]) -> str:
     sentences = []
     if summary.ranked:
-        sentences.append(CONFORMAL)
-        if summary.settings.options.scan == "model":
-            sentences.append(BY_MODEL)
+        sentences += [CONFORMAL, wording(summary.settings.options).explanation, " "]
     if "model's p" in headings:
-        sentences.append(BY_SCAN)
+        sentences.append(OF_MODEL)
     if "region's interval" in headings:
         sentences.append(SELECTIVE)
     return "".join([*sentences, ADJUSTED])

@@ -7,6 +7,7 @@ import numpy as np
 
 from onnx_si.base.layout import any_channel
 from onnx_si.base.messages import one_line
+from onnx_si.conformal.registry import model_decides
 from onnx_si.records.options import Options
 from onnx_si.records.results import Maps, Record
 from onnx_si.scan.feature_maps import WHOLE_ERROR
@@ -96,7 +97,7 @@ def heats(record: Record, maps: Maps) -> list[Heat]:
     if (verdict := maps.verdict) is None:
         return [score]
     decided = Heat("scan", verdict.heat.values, verdict.critical, verdict.mask, "findings", ANOMALY)
-    if options.scan == "model":
+    if model_decides(options):
         return [dataclasses.replace(decided, name=score.name)]
     if decided.threshold is not None:
         decided = dataclasses.replace(decided, floor=decided.level - HEAT_RANGE)

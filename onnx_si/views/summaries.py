@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from onnx_si.base.messages import counted, describe_shape, listed, one_line
+from onnx_si.conformal.registry import model_decides, wording
 from onnx_si.profiles.profile import Profile
 from onnx_si.profiles.storage import Header
-from onnx_si.records.options import Options
 from onnx_si.records.summaries import Calibration, Evaluation, Inspection, OpRule
 from onnx_si.stats.rates import Rate
 from onnx_si.views.text import fields, settings
@@ -74,7 +74,7 @@ def _false_alarms(header: Header) -> str:
 
 def profile(fitted: Profile, path: str) -> str:
     header = fitted.header
-    ranking = fitted.ranking(Options.of(fitted.options))
+    ranking = fitted.ranking(fitted.fitted)
     assert ranking is not None
     images = f"{header['images']:,} of {describe_shape(tuple(header['shape']))}"
     among = f"{header['ranked']:,} of them"
@@ -125,8 +125,9 @@ def export(written: Mapping[str, Any]) -> str:
     shown = {
         "input": f"`image`: a batch of {shape}, {written['type']}, as your normal images are",
         "columns": ", ".join(written["columns"] or ()),
-        "outputs": f"`pvalue`, down to {written['least_pvalue']:.2g}, and `map`",
-        "verdict": "an image is anomalous if its p-value is at most your level, such as 0.05",
+        "outputs": ", ".join(f"`{name}`" for name in written["outputs"]),
+        "p-value": f"down to {written['least_pvalue']:.2g}, and NaN for a broken image",
+        "verdict": "an image is normal only if its p-value is above your level, such as 0.05",
         "checked": "in onnxruntime, it gives trial images the values that `onnx-si test` does",
     }
     return "\n".join([f"Wrote the detector {one_line(written['file'])}", *fields(shown)])
@@ -144,58 +145,51 @@ def _aligned(rows: list[list[str]]) -> list[str]:
 def _share(rate: Rate | None) -> str:
     if rate is None:
         return ""
-    return (
-        f"{rate['count']:,} of {rate['of']:,}, {rate['rate']:.1%} ({rate['low']:.1%} to "
-        f"{rate['high']:.1%})"
-    )
+    return "{count:,} of {of:,}, {rate:.1%} ({low:.1%} to {high:.1%})".format(**rate)
+
+
+def method_label(method: str) -> str:
+    labels = {
+        "naive": "naive (invalid)",
+        "score": "score alone",
+        "model": "model's score",
+        "squared_error": "mean squared error",
+    }
+    return labels.get(method, method.replace("_", "-"))
+
+
+def shown_methods(found: Evaluation) -> dict[str, str]:
+    """The label of each method to show, with the model's score only once."""
+    options = found.settings.options
+    repeated = {"score"} if "model" in found.methods else set()
+    repeated |= {"model"} if model_decides(options) else set()
+    labels = {name: method_label(name) for name in found.methods if name not in repeated}
+    return labels | ({"conformal": wording(options).method} if "conformal" in labels else {})
 
 
 def calibration(found: Calibration) -> str:
     groups = f" in {counted(found.groups, 'group')}" if found.groups else ""
     rows = [["p-value", "rejected, of those tested (95% interval)", "uniformity p"]]
     for name, m in found.methods.items():
-        rate = Rate(
-            count=m["rejected"],
-            of=m["tested"],
-            rate=m["rate"],
-            low=m["rate_low"],
-            high=m["rate_high"],
-        )
-        rows.append(
-            [
-                Evaluation.label(name).replace("_", "-"),
-                _share(rate),
-                f"{m['uniformity_pvalue']:.2g}",
-            ]
-        )
-    counts = (
-        f"{counted(found.images, 'image')}{groups}, {len(found.errors):,} failed; level "
-        f"{found.alpha:g}"
-    )
-    return "\n".join(
-        [*_paragraphs(found.verdict), "", counts, *_aligned(rows), *settings(found.settings)]
-    )
+        share = Rate(count=m["rejected"], of=m["tested"], rate=m["rate"], low=0, high=0)
+        share |= {"low": m["rate_low"], "high": m["rate_high"]}
+        rows.append([method_label(name), _share(share), f"{m['uniformity_pvalue']:.2g}"])
+    counts = f"{counted(found.images, 'image')}{groups}, {len(found.errors):,} failed"
+    counts += f"; level {found.alpha:g}"
+    lines = [*_paragraphs(found.verdict), "", counts, *_aligned(rows)]
+    return "\n".join([*lines, *settings(found.settings)])
 
 
 def evaluation(found: Evaluation) -> str:
     located = "found and located" if found.methods["score"]["located"] else ""
-    rows = [["", "false alarms, of those tested", "found", located]] + [
-        [
-            found.row_name(name),
-            _share(m["false_rejections"]) or "none tested",
-            _share(m["detections"]),
-            _share(m["located"]),
-        ]
-        for name, m in found.shown.items()
-    ]
-    if found.groups:
+    rows = [["", "false alarms, of those tested", "found", located]]
+    for name, label in shown_methods(found).items():
+        rates = found.methods[name]
+        alarms = _share(rates["false_rejections"]) or "none tested"
+        rows.append([label, alarms, _share(rates["detections"]), _share(rates["located"])])
+    if groups := found.groups:
         rows.append(
-            [
-                "whole groups",
-                _share(found.groups["false_alarms"]),
-                _share(found.groups["detections"]),
-                "",
-            ]
+            ["whole groups", _share(groups["false_alarms"]), _share(groups["detections"]), ""]
         )
     lines = [
         *_paragraphs(found.verdict),
@@ -208,15 +202,11 @@ def evaluation(found: Evaluation) -> str:
         overlaps = " and ".join(f"{dice:.2f} for the {name}" for name, dice in found.dice.items())
         lines.append(f"  Dice with the true masks, in the anomalies found: {overlaps}.")
     if found.folders:
-        rows = [["folder", "holds", "flagged", located]] + [
-            [
-                one_line(f["folder"] or "."),
-                "anomalies" if f["anomalous"] else "normal images",
-                _share(f["flagged"]),
-                _share(f["located"]),
-            ]
-            for f in found.folders
-        ]
+        rows = [["folder", "holds", "flagged", located]]
+        for folder in found.folders:
+            holds = "anomalies" if folder["anomalous"] else "normal images"
+            shares = _share(folder["flagged"]), _share(folder["located"])
+            rows.append([one_line(folder["folder"] or "."), holds, *shares])
         lines += ["", *_aligned(rows)]
     return "\n".join([*lines, *settings(found.settings)])
 

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from onnx_si.base.messages import counted, one_line, slices
-from onnx_si.conformal.findings import MODEL
+from onnx_si.conformal.model_score import MODEL
+from onnx_si.conformal.registry import model_decides, wording
 from onnx_si.records.options import SPECS, Options, Settings
 from onnx_si.records.results import Record, RegionResult, ScanFinding
 from onnx_si.scan.feature_maps import WHOLE_ERROR
@@ -50,7 +51,7 @@ def verdict(record: Record) -> str:
     """The conformal one where there is one, and else the region's."""
     if record.pvalue_conformal is None:
         return region_verdict(record)
-    name = "model's" if record.settings.options.scan == "model" else "conformal"
+    name = wording(record.settings.options).pvalue
     return f"{conformal_word(record.anomalous)}, {name} p = {record.pvalue_conformal:.3g}"
 
 
@@ -81,7 +82,7 @@ def places(record: Record) -> str:
 
 def of_model(record: Record) -> str:
     """The model's own p-value, unless that is the verdict."""
-    if record.pvalue_model is None or record.settings.options.scan == "model":
+    if record.pvalue_model is None or model_decides(record.settings.options):
         return ""
     return f"model's p = {record.pvalue_model:.3g}"
 

@@ -11,7 +11,6 @@ from scipy.stats import beta, false_discovery_control
 
 import onnx_si
 from onnx_si import Profile, SelectiveTest
-from onnx_si.api.ranking import rank
 from onnx_si.stats import normality
 from onnx_si.stats.conformal import Ranking, false_alarm_bound
 from onnx_si.stats.rates import benjamini_hochberg
@@ -38,10 +37,10 @@ def plain(count, seed, shape=(12, 16)):
 
 def scanned(fitter, profile, images, alpha=0.05, scan="all"):
     """Each image's verdict, without preparing the model again for each profile."""
-    setup = fitter.setup(fitter.typical_layout())
+    setup = fitter._pipeline.setup(fitter._pipeline.typical_layout())
     options = replace(fitter.options, alpha=alpha, scan=scan)
     setup = replace(setup, assumptions=replace(setup.assumptions, profile=profile, options=options))
-    read = [*fitter.reader.many(fitter.reader.listing(np.array(images)))]
+    read = [*fitter._pipeline.reader.many(fitter._pipeline.reader.listing(np.array(images)))]
     return [rank(setup, x, setup.selector(x.values, x.eligible)).verdict for x in read]
 
 

@@ -10,7 +10,6 @@ import pytest
 import threadpoolctl
 
 import onnx_si
-from onnx_si.api import selective
 from onnx_si.graph import devices
 from tests.graphs import autoencoder
 
@@ -45,8 +44,14 @@ def test_four_threads_share_one_test_and_leave_blas_as_it_was(monkeypatch):
     model, rng = autoencoder((1, 1, "h", "w")), np.random.default_rng(0)
     images = [2 * rng.standard_normal((8, 8 + i % 4)) for i in range(48)]
     alone = onnx_si.SelectiveTest(model)
-    expected, prepared, graph_for = [alone.run(x).pvalue for x in images], [], selective.graph_for
-    monkeypatch.setattr(selective, "graph_for", lambda *a: prepared.append(1) or graph_for(*a))
+    expected, prepared, graph_for = (
+        [alone.run(x).pvalue for x in images],
+        [],
+        onnx_si.pipeline.pipeline.graph_for,
+    )
+    monkeypatch.setattr(
+        onnx_si.pipeline.pipeline, "graph_for", lambda *a: prepared.append(1) or graph_for(*a)
+    )
     with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(4) as pool:
         results = list(pool.map(onnx_si.SelectiveTest(model).run, images))
         libraries = threadpoolctl.threadpool_info()

@@ -162,7 +162,7 @@ def test_looking_for_columns_holds_few_large_images():
 
     test = SelectiveTest(autoencoder((1, 1, 16, 16)), tile=True)
     assert test.may_take_columns
-    _, listing = with_columns_decided(test, test.reader.listing(pictures()))
+    _, listing = with_columns_decided(test._pipeline, test._pipeline.reader.listing(pictures()))
     assert len(drawn) <= 5
     assert len(list(listing)) == 20
 

@@ -27,7 +27,7 @@ def test_the_examples_in_the_docstrings_run(name):
 @pytest.mark.parametrize("name", ["vae_torch.onnx", "vae_keras.onnx"])
 def test_the_examples_on_every_device(name, device, anomalous, monkeypatch):
     expected = SelectiveTest(onnx_si.example(name), device="cpu").run(anomalous)
-    monkeypatch.setattr(onnx_si.api.selective, "choose_device", lambda *_: device)
+    monkeypatch.setattr(onnx_si.pipeline.pipeline, "choose_device", lambda *_: device)
     result = SelectiveTest(onnx_si.example(name)).run(anomalous)
     assert (result.significant, result.method, result.device) == (True, "exact", device.name)
     assert result.log10_pvalue == pytest.approx(expected.log10_pvalue, abs=1e-7)
@@ -58,7 +58,7 @@ SCORES = [
 
 @pytest.mark.parametrize(("options", "score"), SCORES)
 def test_each_score_matches_brute_force(options, score, device, monkeypatch):
-    monkeypatch.setattr(onnx_si.api.selective, "choose_device", lambda *_: device)
+    monkeypatch.setattr(onnx_si.pipeline.pipeline, "choose_device", lambda *_: device)
     model = autoencoder((1, 3, 6, 8))
     function = runtime_function(model)
 

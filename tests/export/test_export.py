@@ -10,7 +10,7 @@ import onnxruntime
 import pytest
 
 import onnx_si
-from onnx_si.export import exporting
+from onnx_si.export.network import StandIn
 from onnx_si.models.washers import washers
 from tests.api.test_conformal import anomalib_export, plain
 from tests.conftest import ROOT
@@ -115,8 +115,8 @@ def test_a_profile_of_version_3_exports(vae, tmp_path):
 
 
 def test_a_file_that_differs_from_our_answer_is_not_written(tmp_path, monkeypatch):
-    right = exporting.network.reconstruction
-    monkeypatch.setattr(exporting.network, "reconstruction", lambda *a: 1.5 * right(*a))
+    right = StandIn.__call__
+    monkeypatch.setattr(StandIn, "__call__", lambda *a: 1.5 * right(*a))
     with pytest.raises(onnx_si.VerificationError, match="nothing is written"):
         onnx_si.export(GREY, tmp_path / "d.onnx", profile=onnx_si.fit(GREY, plain(60, 0)))
     assert not list(tmp_path.iterdir())

@@ -109,7 +109,7 @@ def test_a_groups_sheet_may_have_further_columns_and_spellings():
 )
 def test_a_total_and_a_gap_are_not_read_silently(text, options, codes):
     Path("a.csv").write_text(text)
-    image = next(SelectiveTest(blind(2), **options).reader.many("a.csv"))
+    image = next(SelectiveTest(blind(2), **options)._pipeline.reader.many("a.csv"))
     assert [notice.code for notice in image.warnings] == codes
 
 

@@ -22,7 +22,10 @@ def prepared(shape=(1, 1, 8, 12), **options):
 
 
 def read(test, source):
-    return [(image.name, image.layout.restore(image.values)) for image in test.reader.many(source)]
+    return [
+        (image.name, image.layout.restore(image.values))
+        for image in test._pipeline.reader.many(source)
+    ]
 
 
 @pytest.fixture(autouse=True)

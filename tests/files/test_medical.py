@@ -40,7 +40,7 @@ def stored(data, name="a.dcm"):
 
 
 def images(shape, source, **options):
-    found = SelectiveTest(autoencoder((1, *shape)), **options).reader.many(source)
+    found = SelectiveTest(autoencoder((1, *shape)), **options)._pipeline.reader.many(source)
     return [getattr(image, "error", image) for image in found]
 
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("cli")
 
 def prepared(values, shape, **options):
     Image.fromarray(values).save("a.png")
-    return SelectiveTest(autoencoder((1, *shape)), **options).reader.one("a.png").values
+    return SelectiveTest(autoencoder((1, *shape)), **options)._pipeline.reader.one("a.png").values
 
 
 def blind(*shape):

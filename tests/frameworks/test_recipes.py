@@ -56,7 +56,7 @@ def test_keras_own_random_op_is_removed_too(twins, tmp_path, monkeypatch):
         twins[1].export(tmp_path / "model.onnx", format="onnx", verbose=False)
         test = onnx_si.SelectiveTest(tmp_path / "model.onnx", threshold=0.7)
         pvalues.append(test.run(image).pvalue)
-    assert "StatelessRandomNormalV2" in test.model.sampling[0]
+    assert "StatelessRandomNormalV2" in test._pipeline.model.sampling[0]
     assert pvalues[0] == pytest.approx(pvalues[1], abs=1e-6)
 
 
@@ -84,7 +84,7 @@ def test_four_exporters_give_the_same_pvalues(twins, tmp_path, monkeypatch):
     for recipe in recipes:
         exec(recipe, {"model": twins["torch" not in recipe]})
         test = onnx_si.SelectiveTest("model.onnx", threshold=0.7)
-        assert len(test.model.sampling) == 1
+        assert len(test._pipeline.model.sampling) == 1
         results.append([test.run(image) for image in images])
         (tmp_path / "model.onnx").unlink()
     assert len(results) == 4

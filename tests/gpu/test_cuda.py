@@ -131,7 +131,7 @@ def test_pieces_stay_on_the_device_within_a_budget_from_its_free_memory(stand_in
     from onnx_si.ops.pieces import Pieces
 
     test = onnx_si.SelectiveTest(vae, device="cuda")
-    plan = test.setup(test.typical_layout()).region_test.plan
+    plan = test._pipeline.setup(test._pipeline.typical_layout()).region_test.plan
     line = Pieces(
         plan.network.device.upload([0.0, 1.0]),
         plan.network.device.upload([anomalous.ravel(), anomalous.T.ravel()]),
@@ -184,7 +184,7 @@ def test_onnxruntimes_cuda_provider_is_set_up_as_its_makers_say(
         warnings.simplefilter("always", onnx_si.OnnxSiWarning)
         assert test.run(anomalous).pvalue == pytest.approx(expected.pvalue)
     assert loaded and any("libcudnn is missing" in str(w.message) for w in said) != works
-    assert test.setup(test.typical_layout()).network.on_gpu == works
+    assert test._pipeline.setup(test._pipeline.typical_layout()).network.on_gpu == works
     ((level, ((_, options), _)),) = [pair for pair in asked if len(pair[1]) > 1]
     assert (level, options["use_tf32"], options["gpu_mem_limit"]) == ("ORT_ENABLE_ALL", 0, 2**28)
     assert options["cudnn_conv_algo_search"] == "HEURISTIC"
@@ -193,7 +193,7 @@ def test_onnxruntimes_cuda_provider_is_set_up_as_its_makers_say(
 def test_onnxruntime_keeps_its_threads_beside_a_gpu(stand_in, vae, monkeypatch):
     monkeypatch.setattr(onnx_si.graph.network, "WORTH_THREADS", 0)
     test = onnx_si.SelectiveTest(vae, device="cuda", jobs=3)
-    assert test.setup(test.typical_layout()).network.threads.each == 3
+    assert test._pipeline.setup(test._pipeline.typical_layout()).network.threads.each == 3
 
 
 def test_check_gpu_compares_the_devices_and_fails_if_they_differ(stand_in, cli, vae, monkeypatch):

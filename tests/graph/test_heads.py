@@ -143,6 +143,6 @@ def test_external_weights_past_the_limit_on_a_graph_are_taken_and_too_many_refus
     assert pvalues(path, spotted(2)) == pytest.approx(expected, abs=1e-9)
     assert onnx_si.fit(path, plain(30, 0)).header["images"] == 30
     monkeypatch.setattr(limits, "_memory", lambda: 100_000)
-    monkeypatch.setattr(weights.Stored, "read", lambda _: pytest.fail("it was read"))
+    monkeypatch.setattr(weights.ExternalTensor, "read", lambda _: pytest.fail("it was read"))
     with pytest.raises(onnx_si.LimitError, match="GB of memory"):
         SelectiveTest(path)

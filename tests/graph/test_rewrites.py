@@ -115,7 +115,7 @@ def test_a_planted_fault_in_widening_is_caught(monkeypatch):
             autoencoder(middle=bounded), threshold=0.7, sigma=4, probes=probes
         )
         assert test.run(4 * GREY).pvalue == pytest.approx(expected.pvalue, abs=1e-9)
-    assert "plainer" in vars(test.setup(test.typical_layout()))
+    assert "plainer" in vars(test._pipeline.setup(test._pipeline.typical_layout()))
 
 
 def test_a_fault_that_shows_only_at_an_end_of_the_truncation_set_is_caught(monkeypatch):
@@ -224,7 +224,7 @@ def test_dequantised_weights_are_multiplied_in_float():
     plain.op("MatMul", "x", whole * scales.astype(np.float32))
     test = onnx_si.SelectiveTest(graph.model(), threshold=0.7)
     assert test.run(GREY).pvalue == pytest.approx(run(plain.model()).pvalue, abs=1e-6)
-    setup = test.setup(test.typical_layout((8, 8)))
+    setup = test._pipeline.setup(test._pipeline.typical_layout((8, 8)))
     assert setup.network.form.name == "OPTIMISED" and "plainer" not in vars(setup)
 
 

@@ -75,8 +75,11 @@ def test_a_large_model_is_run_as_it_stands_until_a_search_needs_its_rules(monkey
     monkeypatch.setattr(weights, "LARGE", 1)
     monkeypatch.setattr(weights, "APART", 30)
     quick = SelectiveTest(autoencoder(), search="none")
-    result, network = quick.run(image), quick.setup(quick.typical_layout()).network
-    assert isinstance(network.graph, Direct) and quick.model.weights
+    result, network = (
+        quick.run(image),
+        quick._pipeline.setup(quick._pipeline.typical_layout()).network,
+    )
+    assert isinstance(network.graph, Direct) and quick._pipeline.model.weights
     assert "shaped" not in vars(network.graph) and "rules" not in vars(network)
     np.testing.assert_allclose(result.reconstruction, usual.reconstruction, atol=1e-6)
     assert SelectiveTest(autoencoder()).run(image).pvalue == pytest.approx(usual.pvalue)

@@ -26,8 +26,8 @@ def images(count):
 
 
 def search_for(test, image):
-    read = test.reader.one(image)
-    setup = test.setup(read.layout)
+    read = test._pipeline.reader.one(image)
+    setup = test._pipeline.setup(read.layout)
     seen = select(setup, read, setup.selector(read.values, read.eligible), "0")
     choice, tester = seen.choice, setup.region_test
     hypothesis = tester.hypotheses.about(
@@ -187,7 +187,7 @@ def test_float64_narrows_what_the_noise_of_float32_leaves_open(vae, anomalous, m
 def test_threads_change_no_result(vae, options, monkeypatch):
     monkeypatch.setattr(network, "WORTH_THREADS", 0)
     one, three = (onnx_si.SelectiveTest(vae, threshold=0.9, jobs=n, **options) for n in (1, 3))
-    threaded = three.setup(three.typical_layout()).network
+    threaded = three._pipeline.setup(three._pipeline.typical_layout()).network
     assert threaded.threads == network.Threads(passes=3, each=1, spare=True)
     for image in images(6)[1::2]:
         alone, shared = one.run(image), three.run(image)
@@ -292,7 +292,7 @@ def test_the_pieces_keep_to_the_memory_budget(vae, anomalous):
     import tracemalloc
 
     test = onnx_si.SelectiveTest(vae, search="exhaustive", memory=2)
-    assert test.setup(test.typical_layout()).region_test
+    assert test._pipeline.setup(test._pipeline.typical_layout()).region_test
     tracemalloc.start()
     pieces = test.run(anomalous).pieces
     peak = tracemalloc.get_traced_memory()[1]

@@ -57,7 +57,7 @@ def test_it_matches_brute_force(shape, sizes, direction, masked, options):
 
 def test_on_every_device(device, vae, anomalous, monkeypatch):
     expected = SelectiveTest(vae, select="peak", device="cpu").run(anomalous)
-    monkeypatch.setattr(onnx_si.api.selective, "choose_device", lambda *_: device)
+    monkeypatch.setattr(onnx_si.pipeline.pipeline, "choose_device", lambda *_: device)
     result = SelectiveTest(vae, select="peak").run(anomalous)
     assert result.log10_pvalue == pytest.approx(expected.log10_pvalue, abs=1e-6)
     assert result.log10_pvalue < -10

@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Self, TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from onnx_si.base.messages import (
     describe_shape,
     named,
 )
+from onnx_si.conformal.hiding import Hiding
 from onnx_si.images.image import Gap, Image, Origin, Read, Unread
 from onnx_si.images.listing import Entry, Sources
 from onnx_si.images.reader import Reader
@@ -30,6 +32,7 @@ from onnx_si.images.unpacking import Scaling
 from onnx_si.profiles.profile import fingerprint
 from onnx_si.scan.baseline import Samples
 from onnx_si.stats.duplicates import Repeats
+from onnx_si.stats.exchangeability import channel_ranges
 
 IN_MEMORY = 2**25
 
@@ -127,10 +130,8 @@ def _expected_values(reader: Reader, listing: list[Entry]) -> float:
 
 
 class NormalSet:
-    """`rows` holds each image less the first, so that an offset costs no precision.
-
-    `shown` and `outputs` are for what the model was given, if a mask hid anything, and gave.
-    """
+    """The normal images, by index. `filled` has them with their `masks` filled in, if they have
+    any, and `outputs` the model's for those. `ranges` are their `channel_ranges`."""
 
     first: Image
     reader: Reader
@@ -138,7 +139,9 @@ class NormalSet:
     def __init__(self, threads: int) -> None:
         self.threads = threads
         self._pool = ThreadPoolExecutor(threads)
-        self.rows, self.shown, self.outputs = (Spool(np.float32) for _ in range(3))
+        self.values = Spool(np.float64)
+        self.filled = Spool(np.float64)
+        self.outputs = Spool(np.float32)
         self.masks = Spool(np.bool_)
         self.origins: list[Origin] = []
         self.fingerprints: list[int] = []
@@ -146,6 +149,7 @@ class NormalSet:
         self.stored_shapes: set[tuple[int, ...]] = set()
         self.inputs: list[Mapping[str, np.ndarray]] = []
         self.spacings: list[list[float]] = []
+        self.ranges: list[np.ndarray] = []
         self.notices = NoticeCounts()
         self.own_masks = False
 
@@ -154,14 +158,14 @@ class NormalSet:
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
-        for spool in self.rows, self.shown, self.outputs, self.masks:
+        for spool in self.values, self.filled, self.outputs, self.masks:
             spool.close()
 
     def __len__(self) -> int:
         return len(self.origins)
 
     def __getitem__(self, index: int) -> np.ndarray:
-        return self.first.values + self.rows[index]
+        return self.values[index]
 
     def read(
         self, reader: Reader, sources: Sources, grouped: bool, progress: Callable[[float], None]
@@ -207,13 +211,12 @@ class NormalSet:
                     f"received {describe_shape(image.layout.shape)}; --resize or --patches give one"
                 )
         limits.FIT_VALUES.check((count + 1) * image.values.size, "the normal images")
-        with np.errstate(over="ignore"):
-            self.rows[count] = image.values - first.values
+        self.values[count] = image.values
+        self.ranges.append(channel_ranges(image.values, image.mask.values if image.mask else True))
         if image.mask and first.mask:
             self.masks[count] = image.mask.values
-            self.own_masks |= image.mask.own or not np.array_equal(
-                image.mask.values, first.mask.values
-            )
+            same = np.array_equal(image.mask.values, first.mask.values)
+            self.own_masks |= image.mask.own or not same
         self.origins.append(image.origin)
         self.fingerprints.append(fingerprint(digest(image.values)))
         self.stored_shapes.add(image.stored_shape)
@@ -223,20 +226,34 @@ class NormalSet:
         self.scalings.add(image.scaling)
         self.notices.add(image.name, image.warnings)
 
-    def eligible(self, index: int) -> np.ndarray:
-        if not len(self.masks):
-            return self.first.eligible
-        eligible = self.masks[index].copy()
-        eligible[list(self.first.context)] = False
-        return eligible
+    def image(self, index: int) -> Image:
+        mask = self.first.mask and replace(self.first.mask, values=self.masks[index])
+        return replace(self.first, values=self[index], mask=mask, inputs=self.inputs[index])
 
-    def visible(self, index: int) -> np.ndarray:
-        """The image, with what its mask hides filled in."""
-        return self.shown[index] if len(self.masks) else self[index]
+    def shown(self, index: int) -> np.ndarray:
+        """The image as the model was shown it."""
+        return self.filled[index] if len(self.masks) else self[index]
 
-    def batches(self, indices: np.ndarray) -> list[np.ndarray]:
-        step = max(AT_ONCE // self.first.values.size, 1)
-        return [indices[start : start + step] for start in range(0, len(indices), step)]
+    def mean(self, indices: np.ndarray) -> np.ndarray:
+        total = sum(map(self.__getitem__, indices), np.zeros(self.values.shape))
+        return total / max(len(indices), 1)
+
+    def hiding(self, training: np.ndarray) -> Hiding:
+        """A pixel's stand-in is its mean in the `training` images that show it.
+
+        Where none does, it is their mean under the mask, cut to the range of what they do show.
+        """
+        usual = self.mean(training)
+        if len(self.masks) and len(training):
+            total = sum(self[index] * self.masks[index] for index in training)
+            counts = sum(self.masks[index].astype(int) for index in training)
+            ranges = np.array(self.ranges)[training].reshape(
+                -1, len(usual), *[1] * (usual.ndim - 1)
+            )
+            unseen = usual.clip(ranges.min(axis=0), ranges.max(axis=0))
+            usual = np.where(counts, total / np.maximum(counts, 1), unseen)
+        shared = self.masks[0] if len(self.masks) and not self.own_masks else None
+        return Hiding(usual.astype(np.float32), shared, self.own_masks)
 
     def each(self, work: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
         """`work` on each item, in order. Only a few are under way at once."""
@@ -255,11 +272,10 @@ class NormalSet:
         """`work` on each batch of these images, as the scan takes them."""
 
         def on(batch: np.ndarray) -> Value:
-            outputs = self.outputs.take(batch)
+            masks = self.masks.take(batch) if len(self.masks) else None
+            shown = (self.values if masks is None else self.filled).take(batch)
             with np.errstate(all="ignore"):
-                if len(self.masks):
-                    return work(Samples(self.shown.take(batch), outputs, self.masks.take(batch)))
-                images = self.first.values + self.rows.take(batch)
-                return work(Samples(images.astype(np.float32), outputs, None))
+                return work(Samples(shown.astype(np.float32), self.outputs.take(batch), masks))
 
-        return self.each(on, self.batches(indices))
+        step = max(AT_ONCE // self.first.values.size, 1)
+        return self.each(on, np.split(indices, range(step, len(indices), step)))
