@@ -14,7 +14,7 @@ from onnx import helper, numpy_helper
 
 import onnx_si
 from benchmarks.networks import convolutional_vae
-from onnx_si.evaluation.simulation import square
+from onnx_si.evaluation.calibrate import square
 from onnx_si.graph import walk
 
 warnings.simplefilter("ignore", onnx_si.OnnxSiWarning)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import onnx_si
 from benchmarks import measure
-from onnx_si.evaluation.simulation import FAMILIES
+from onnx_si.evaluation.calibrate import FAMILIES
 from onnx_si.stats.rates import rejections
 from onnx_si.views.picture import METHOD_COLOURS, rendered
 from onnx_si.views.shapes import NEUTRAL

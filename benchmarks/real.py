@@ -141,12 +141,12 @@ def _by_families(fold: Fold) -> Callable[[frozenset[str]], float]:
     for result in test.run_many(fold.data["anomalous"]):
         assert result.maps
         image, output = np.array([result.maps.image, result.maps.output], np.float32)[:, None]
-        features.append(scan.baseline.features(scan.layers, Samples(image, output, None)))
+        features.append(scan.baseline.features(scan.feature_maps, Samples(image, output, None)))
     rows = np.vstack(features)
 
     def found(families: frozenset[str]) -> float:
-        used = counted_features(scan.layers, "both") & np.repeat(
-            [x.kind.family in families for x in scan.layers], 2
+        used = counted_features(scan.feature_maps, "both") & np.repeat(
+            [x.kind.family in families for x in scan.feature_maps], 2
         )
         ranking = Ranking(scan.standardisation.statistics(scan.features, used), scan.groups)
         return float(np.mean(scan.standardisation.statistics(rows, used) > ranking.critical(ALPHA)))

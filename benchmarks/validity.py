@@ -8,7 +8,7 @@ import numpy as np
 import onnx_si
 from benchmarks import cases, measure
 from benchmarks.measure import Rows
-from onnx_si.evaluation.simulation import square
+from onnx_si.evaluation.calibrate import square
 from onnx_si.stats.noise import Autoregressive
 
 # Thresholds a little under the usual largest score of a null image.

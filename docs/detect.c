@@ -1,10 +1,12 @@
-/* Print the p-value of each image in a file of raw grey bytes, by an exported detector.
+/* Print the verdict and the p-value of each image in a file of raw grey bytes.
 
+   onnx-si export model.onnx --profile good.profile --outputs anomalous,pvalue -o detector.onnx
    cc detect.c -I$PREFIX/include/onnxruntime/core/session -L$PREFIX/lib -lonnxruntime -o detect
    ./detect detector.onnx images.raw HEIGHT WIDTH
 */
 #define _POSIX_C_SOURCE 200112L
 #include <onnxruntime_c_api.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -17,16 +19,17 @@ static void check(OrtStatus *status) {
   }
 }
 
-static double pvalue_of(OrtSession *session, OrtValue *image) {
-  const char *inputs[] = {"image"}, *outputs[] = {"pvalue"};
-  const OrtValue *given = image;
-  OrtValue *result = NULL;
-  double *pvalues;
-  check(ort->Run(session, NULL, inputs, &given, 1, outputs, 1, &result));
-  check(ort->GetTensorMutableData(result, (void **)&pvalues));
-  double pvalue = pvalues[0];
-  ort->ReleaseValue(result);
-  return pvalue;
+static void print_verdict(OrtSession *session, const OrtValue *image) {
+  const char *inputs[] = {"image"}, *outputs[] = {"anomalous", "pvalue"};
+  OrtValue *results[] = {NULL, NULL};
+  bool *anomalous;
+  double *pvalue;
+  check(ort->Run(session, NULL, inputs, &image, 1, outputs, 2, results));
+  check(ort->GetTensorMutableData(results[0], (void **)&anomalous));
+  check(ort->GetTensorMutableData(results[1], (void **)&pvalue));
+  printf("%s %.17g\n", *anomalous ? "anomalous" : "normal", *pvalue);
+  ort->ReleaseValue(results[0]);
+  ort->ReleaseValue(results[1]);
 }
 
 int main(int count, char **words) {
@@ -53,7 +56,7 @@ int main(int count, char **words) {
   check(ort->CreateTensorWithDataAsOrtValue(memory, pixels, size, shape, 3,
                                             ONNX_TENSOR_ELEMENT_DATA_TYPE_UINT8, &image));
 
-  while (fread(pixels, 1, size, file) == size) printf("%.17g\n", pvalue_of(session, image));
+  while (fread(pixels, 1, size, file) == size) print_verdict(session, image);
 
   ort->ReleaseValue(image);
   ort->ReleaseMemoryInfo(memory);

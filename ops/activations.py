@@ -1,7 +1,7 @@
 """Element-wise ops that are linear between a few levels."""
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def _kinked(on: Context, forward: Callable[[Array], Array], *levels: float) -> O
 @rule("LeakyRelu", "piecewise linear")
 def leaky_relu(on: Context, x: Varying, *, alpha: float = float(np.float32(0.01))) -> Op:
     op = _kinked(on, lambda values: on.device.rectify(values, alpha), 0.0)
-    return dataclasses.replace(op, slope=alpha)
+    return replace(op, slope=alpha)
 
 
 @rule("Relu", "piecewise linear")

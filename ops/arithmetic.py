@@ -88,11 +88,8 @@ def mul(on: Context, a: Operand, b: Operand) -> Op:
 def power(on: Context, x: Varying, exponent: np.ndarray) -> Op:
     if exponent.size != 1 or exponent.ndim > x.ndim or exponent.item() != 2:
         raise NoRule("its exponent is not 2")
-    return Op(
-        lambda v: v * v,
-        lambda z, v: of_product(on.device, z, operator.mul, v, v),
-        approximate=True,
-    )
+    breakpoints = functools.partial(of_product, on.device)
+    return Op(lambda v: v * v, lambda z, v: breakpoints(z, operator.mul, v, v), approximate=True)
 
 
 @rule("Div", "affine", limits="the divisor is constant")

@@ -1,4 +1,4 @@
-"""Where values that run straight between cuts stay on their own sides of a level."""
+"""Where values that run straight between knots stay on their own sides of a level."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ ABOVE = 1
 class Conditions:
     """`sides` has one of BELOW, FREE and ABOVE for each column, as int8 on the device.
 
-    With `absolute`, that is asked of a column's size, which saves a cut at every change of sign.
+    With `absolute`, that is asked of a column's size, which saves a knot at every change of sign.
     The level itself must pass `floor`. A column that is within `tie` of the level at both ends of a
     piece, relative to the level's size, is the level itself, and is free there.
     """
@@ -30,38 +30,38 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Slack:
-    """The benefit of the doubt that a condition gets; if `least` is negative, what it must spare.
+    """How far a condition may fail and still count as met; or, if negative, must be met by.
 
-    That is `least` at every cut. With `tents`, which has a height for each column, there are three
-    cuts, and at the middle one a column gets its height more, or `lowest` if that is larger. The
-    condition on the level itself has the height `of_level`.
+    That is `least` at every knot. With `chord_errors`, one for each column, there are three knots,
+    and the middle one adds that error, or `lowest` if that is larger. The condition on the level
+    itself has the error `of_level`.
     """
 
     least: float = 0.0
-    tents: Any = None
+    chord_errors: Any = None
     lowest: float = 0.0
     of_level: float = 0.0
 
-    def at_cuts(self, heights: np.ndarray) -> np.ndarray | float:
-        if self.tents is None:
+    def at_knots(self, heights: np.ndarray) -> np.ndarray | float:
+        if self.chord_errors is None:
             return self.least
         raised = np.outer([0, 1, 0], np.maximum(heights, self.lowest))
         return np.copysign(abs(self.least) + raised, self.least)
 
 
-def tents(
-    xp: Any, rows: Sequence[Any], weights: np.ndarray, bends: np.ndarray, absolute: bool
+def chord_errors(
+    xp: Any, rows: Sequence[Any], weights: np.ndarray, slope_changes: np.ndarray, absolute: bool
 ) -> tuple[Any, Any]:
-    """A cell's ends and the middle of its chords; and how much each column bends beside the level.
+    """A cell's values at its ends and its middle; and how far each column may leave its chord.
 
     `rows` are the values before the cell, at its two ends, and after it. Each of the two rows of
-    `weights` makes a bend of those. `bends` are the level's two.
+    `weights` turns those into a change of slope. `slope_changes` are the level's own two.
     """
     middle = (rows[1] + rows[2]) / 2
     signs = xp.where(middle < 0, -1.0, 1.0) if absolute else 1.0
     sizes = [
-        abs(signs * sum(weight * row for weight, row in zip(side, rows)) - bend)
-        for side, bend in zip(weights.tolist(), bends.tolist())
+        abs(signs * sum(weight * row for weight, row in zip(side, rows)) - largest_error)
+        for side, largest_error in zip(weights.tolist(), slope_changes.tolist())
     ]
     return xp.stack([rows[1], middle, rows[2]]), xp.maximum(*sizes)
 
@@ -71,16 +71,16 @@ def holding(
 ) -> tuple[Stretches, Stretches]:
     """Stretches where all conditions hold, but for the holes that follow. All is on the host."""
     below, above = (values[:, conditions.sides == side] for side in (BELOW, ABOVE))
-    heights = np.zeros(values.shape[1]) if slack.tents is None else slack.tents
+    heights = np.zeros(values.shape[1]) if slack.chord_errors is None else slack.chord_errors
     slack_below, slack_above = (
-        slack.at_cuts(heights[conditions.sides == s]) for s in (BELOW, ABOVE)
+        slack.at_knots(heights[conditions.sides == s]) for s in (BELOW, ABOVE)
     )
     signs = (1, -1) if conditions.absolute else (1,)
     tie = conditions.tie * (np.abs(level).max() or 1.0)
     first = np.zeros(len(z) - 1)
     last = np.ones(len(z) - 1)
     if conditions.floor > -np.inf:
-        margins = level[:, None] - conditions.floor + slack.at_cuts(np.array([slack.of_level]))
+        margins = level[:, None] - conditions.floor + slack.at_knots(np.array([slack.of_level]))
         first, last = (shares[:, 0] for shares in _positive(margins))
     for sign in signs:
         margins = level[:, None] - sign * below

@@ -1,15 +1,15 @@
 """The array module, and the few hot steps that a faster device may replace."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.special
 
-from onnx_si.ops.conditions import Conditions, Slack, Stretches, holding, tents
-from onnx_si.ops.tolerances import ROUNDING, SAME_CUT
+from onnx_si.ops.conditions import Conditions, Slack, Stretches, chord_errors, holding
+from onnx_si.ops.tolerances import ROUNDING, SAME_KNOT
 from onnx_si.ops.windows import Axis, patch_index, sliding
 
 Array = Any  # A NumPy or a CuPy array.
@@ -44,7 +44,7 @@ class Device:
         return ROUNDING * self.xp.abs(values[:: max(len(values) - 1, 1)]).max()
 
     def crossings(self, z: Array, values: Array, level: float) -> Array:
-        """Where a column of `values` passes `level` between two cuts, in any order."""
+        """Where a column of `values` passes `level` between two knots, in any order."""
         above = values > level
         changed = self.xp.flatnonzero(above[:-1] != above[1:])
         flat = values.reshape(-1)
@@ -55,29 +55,29 @@ class Device:
         piece = changed[real] // width
         return z[piece] + (left / (left - right))[real] * (z[piece + 1] - z[piece])
 
-    def merged(self, z: Array, cuts: Array) -> Array:
-        """The cuts `z`, and those of the sorted `cuts` that are new and lie among them."""
+    def merged(self, z: Array, knots: Array) -> Array:
+        """The knots `z`, and those of the sorted `knots` that are new and lie among them."""
         xp = self.xp
-        gap = SAME_CUT * xp.maximum(-z[0], z[-1])
-        after = xp.searchsorted(z[1:-1], cuts) + 1
-        new = xp.minimum(cuts - z[after - 1], z[after] - cuts) > gap
-        new[1:] &= cuts[1:] - cuts[:-1] > gap
-        return xp.sort(xp.concatenate([z, cuts[new]]))
+        gap = SAME_KNOT * xp.maximum(-z[0], z[-1])
+        after = xp.searchsorted(z[1:-1], knots) + 1
+        new = xp.minimum(knots - z[after - 1], z[after] - knots) > gap
+        new[1:] &= knots[1:] - knots[:-1] > gap
+        return xp.sort(xp.concatenate([z, knots[new]]))
 
     def contested(self, rivals: Array) -> tuple[Array, Array]:
         """Whether none of a group's `rivals` leads throughout a piece, and the size of a tie.
 
-        `rivals` is (cuts, groups, rivals, groups).
+        `rivals` is (knots, groups, rivals, groups).
         """
         tie = self.rounding(rivals)
         leads = rivals >= rivals.max(axis=2, keepdims=True) - tie
         return ~(leads[:-1] & leads[1:]).any(axis=2), tie
 
-    def tents(
-        self, rows: Sequence[Array], weights: np.ndarray, bends: np.ndarray, absolute: bool
+    def chord_errors(
+        self, rows: Sequence[Array], weights: np.ndarray, slope_changes: np.ndarray, absolute: bool
     ) -> tuple[Array, Array, float]:
-        """`conditions.tents`, and the largest of them."""
-        values, heights = tents(self.xp, rows, weights, bends, absolute)
+        """`conditions.chord_errors`, and the largest of them."""
+        values, heights = chord_errors(self.xp, rows, weights, slope_changes, absolute)
         return values, heights, float(heights.max())
 
     def holding(
@@ -85,18 +85,18 @@ class Device:
     ) -> tuple[Stretches, Stretches]:
         """`conditions.holding`, for `values` on the device. Only those near the level leave it."""
         reach = abs(slack.least)
-        if slack.tents is not None:
-            reach += max(float(slack.tents.max()), slack.lowest, slack.of_level)
+        if slack.chord_errors is not None:
+            reach += max(float(slack.chord_errors.max()), slack.lowest, slack.of_level)
         highest = (abs(values) if conditions.absolute else values).max(axis=0)
         near = highest >= max(float(level.min()), conditions.floor - reach) - reach
         columns = self.xp.flatnonzero(near | (conditions.sides > 0))
-        few = dataclasses.replace(conditions, sides=self.download(conditions.sides[columns]))
-        if slack.tents is not None:
-            slack = dataclasses.replace(slack, tents=self.download(slack.tents[columns]))
+        few = replace(conditions, sides=self.download(conditions.sides[columns]))
+        if slack.chord_errors is not None:
+            slack = replace(slack, chord_errors=self.download(slack.chord_errors[columns]))
         return holding(z, self.download(self.xp.take(values, columns, axis=1)), level, few, slack)
 
     def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:
-        """The rows of `values`, given at the cuts `z`, at the places `at`; then `rectify`."""
+        """The rows of `values`, given at the knots `z`, at the places `at`; then `rectify`."""
         piece = self.xp.searchsorted(z[1:-1], at, side="right")
         share = (at - z[piece]) / (z[piece + 1] - z[piece])
         result = (values[1:] - values[:-1])[piece]

@@ -112,11 +112,8 @@ def gemm(
         raise NoRule("its factors are not matrices")
     if isinstance(a, Varying) and isinstance(b, Varying):
         raise NoRule("both of its factors depend on the image")
-    if (
-        isinstance(a, Varying)
-        and isinstance(b, np.ndarray)
-        and not (transA or isinstance(c, Varying))
-    ):
+    plain = not (transA or isinstance(c, Varying))
+    if plain and isinstance(a, Varying) and isinstance(b, np.ndarray):
         return _by_matrix(on, a, b.T if transB else b, alpha, beta * np.asarray(c, np.float64))
     align = aligned(on, [a, b, c])
 

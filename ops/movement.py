@@ -211,14 +211,9 @@ def gather_nd(on: Context, x: Varying, indices: np.ndarray, *, batch_dims: int =
 @rule("DepthToSpace", "affine")
 def depth_to_space(on: Context, x: Varying, *, blocksize: int, mode: str = "DCR") -> Op:
     n, _, height, width = x.shape
-    blocks, order = choose(
-        "mode",
-        mode,
-        {
-            "DCR": ((blocksize, blocksize, -1), (0, 3, 4, 1, 5, 2)),
-            "CRD": ((-1, blocksize, blocksize), (0, 1, 4, 2, 5, 3)),
-        },
-    )
+    by_depth = (blocksize, blocksize, -1), (0, 3, 4, 1, 5, 2)
+    by_column = (-1, blocksize, blocksize), (0, 1, 4, 2, 5, 3)
+    blocks, order = choose("mode", mode, {"DCR": by_depth, "CRD": by_column})
     source = positions(x).reshape(n, *blocks, height, width).transpose(order)
     return _moved(on, x, source.reshape(n, -1, height * blocksize, width * blocksize))
 

@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from onnx_si.ops.device import Array, Device
-from onnx_si.ops.tolerances import CHORD, MOST_CUTS
+from onnx_si.ops.tolerances import CHORD, MOST_KNOTS
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """A tensor that is affine in z between neighbouring cuts.
+    """A tensor that is affine in z between neighbouring knots.
 
-    `values[k]` is the tensor at the cut `z[k]`. Piece `k` is `(a, b, L, U)` with `L = z[k]`,
+    `values[k]` is the tensor at the knot `z[k]`. Piece `k` is `(a, b, L, U)` with `L = z[k]`,
     `U = z[k + 1]`, and `a + b z` the line through its two ends, so the pieces leave no gap.
     """
 
@@ -29,24 +29,24 @@ class Pieces:
         return device.interpolate(self.z, flat, z, slope).reshape(len(z), *self.values.shape[1:])
 
     def on(self, device: Device, z: Array) -> "Pieces":
-        """The same function with the cuts `z`, which hold all of its own between their ends."""
+        """The same function with the knots `z`, which hold all of its own between their ends."""
         return self if z is self.z else Pieces(z, self.at(device, z))
 
     def within(self, device: Device, part: Array) -> "Pieces":
-        """The same function, from the first of the cuts `part` to the last."""
+        """The same function, from the first of the knots `part` to the last."""
         inner = self.z[(self.z > part[0]) & (self.z < part[-1])]
         return self.on(device, device.xp.concatenate([part[:1], inner, part[-1:]]))
 
 
-def with_cuts(device: Device, z: Array, cuts: Array) -> Array:
-    """The cuts `z` and those of `cuts` that are new. It is `z` itself when none is."""
-    if cuts is z or len(cuts) == 0:
+def with_knots(device: Device, z: Array, knots: Array) -> Array:
+    """The knots `z` and those of `knots` that are new. It is `z` itself when none is."""
+    if knots is z or len(knots) == 0:
         return z
-    merged = device.merged(z, device.xp.sort(cuts))
+    merged = device.merged(z, device.xp.sort(knots))
     return merged if len(merged) > len(z) else z
 
 
-class TooManyCuts(Exception):
+class TooManyKnots(Exception):
     """A smooth op changes too fast along the line to be followed by chords."""
 
 
@@ -58,7 +58,7 @@ def at_levels(device: Device, z: Array, values: Array, levels: Sequence[float]) 
 
 
 def of_maximum(device: Device, z: Array, rivals: Array) -> Array:
-    """Where the lead changes among `rivals`, of shape (cuts, groups, rivals, groups)."""
+    """Where the lead changes among `rivals`, of shape (knots, groups, rivals, groups)."""
     xp = device.xp
     (contested, tie) = device.contested(rivals)
     if not contested.any():
@@ -87,7 +87,7 @@ def of_maximum(device: Device, z: Array, rivals: Array) -> Array:
 
 
 def for_chords(device: Device, z: Array, error: Array) -> Array:
-    """Even cuts that bring each piece's chord `error` within the tolerance.
+    """Even knots that bring each piece's chord `error` within the tolerance.
 
     A chord's error falls with the square of its width.
     """
@@ -95,8 +95,8 @@ def for_chords(device: Device, z: Array, error: Array) -> Array:
     parts = xp.maximum(xp.ceil(xp.sqrt(error / CHORD)), 1.0)
     ends = xp.cumsum(parts - 1.0)
     total = float(ends[-1])
-    if not total <= MOST_CUTS:
-        raise TooManyCuts
+    if not total <= MOST_KNOTS:
+        raise TooManyKnots
     numbers = xp.arange(1, int(total) + 1, dtype=xp.float64)
     piece = xp.searchsorted(ends, numbers)
     return z[piece + 1] - (ends[piece] + 1.0 - numbers) / parts[piece] * (z[piece + 1] - z[piece])
@@ -105,7 +105,7 @@ def for_chords(device: Device, z: Array, error: Array) -> Array:
 def of_product(
     device: Device, z: Array, multiply: Callable[[Array, Array], Array], u: Array, v: Array
 ) -> Array:
-    """Cuts for a product of two varying tensors, which is a parabola on each piece."""
+    """Knots for a product of two varying tensors, which is a parabola on each piece."""
     error = abs(multiply(u[1:] - u[:-1], v[1:] - v[:-1])).reshape(len(z) - 1, -1).max(axis=1) / 4
     size = abs(multiply(u, v)).reshape(len(z), -1).max(axis=1)
     scale = device.xp.maximum(device.xp.minimum(size[1:], size[:-1]), 1.0)

@@ -10,7 +10,7 @@ from onnx_si.ops.device import Array
 from onnx_si.ops.pieces import at_levels, of_maximum
 from onnx_si.ops.registry import Context, Kind, Op, Varying, integers, rule
 
-# A reducer gets a function that lays a batch out as (cuts, 1, reduced, kept).
+# A reducer gets a function that lays a batch out as (knots, 1, reduced, kept).
 Reducer = Callable[[Context, Callable[[Array], Array]], Op]
 
 
@@ -41,7 +41,7 @@ def _reduce(on: Context, x: Varying, reducer: Reducer, axes: Sequence[int], keep
     order = (0, *(axis + 1 for axis in gone + kept))
     count = math.prod(x.shape[axis] for axis in gone)
     op = reducer(on, lambda v: v.transpose(order).reshape(len(v), 1, count, -1))
-    return Op(lambda values: op.forward(values).reshape(-1, *shape), op.bends)
+    return Op(lambda values: op.forward(values).reshape(-1, *shape), op.breakpoints)
 
 
 def _register(name: str, kind: Kind, reducer: Reducer) -> None:

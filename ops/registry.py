@@ -58,13 +58,13 @@ class Context:
 class Op:
     """A node made ready for batches. Each array has one leading axis more than in the model.
 
-    `forward(*values)` maps the varying inputs to the output. `bends(z, *values)` gives the
-    places between the cuts `z` where it stops being affine; an affine op has none.
+    `forward(*values)` maps the varying inputs to the output. `breakpoints(z, *values)` gives the
+    places between the knots `z` where it stops being affine; an affine op has none.
     The fields after `approximate` let an op be fused with its neighbours, or tell its cost.
     """
 
     forward: Callable[..., Array]
-    bends: Callable[..., Array] | None = None
+    breakpoints: Callable[..., Array] | None = None
     approximate: bool = False
     source: Callable[[], np.ndarray] | None = None  # For moves: each output's index in the input.
     scale_shift: tuple[np.ndarray, np.ndarray] | None = None  # For `x * scale + shift`.

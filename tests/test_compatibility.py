@@ -6,6 +6,8 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
+import onnxruntime
 import pytest
 
 import onnx_si
@@ -24,6 +26,7 @@ TABLES = {
     "release_0_1": "--profile fitted.profile --mask mask.npy --per-component",
     "release_0_2": "--profile fitted.profile --per-component",
     "release_0_3": "--profile fitted.profile --per-component",
+    "release_0_4": "--profile fitted.profile --per-component",
 }
 
 # These tell what a run cost, or which version made it.
@@ -57,6 +60,9 @@ def assert_same(now, then, tolerance, path=""):
     if isinstance(then, dict):
         # A finding's size is that of its outline, which now fits the anomaly.
         redrawn = {"size"} if path.endswith("/findings") else set()
+        if "mask_reaches_model" in now.get("warning_codes", ()):
+            assert now["warning_codes"] == ["mask_reaches_model", *then["warning_codes"]]
+            redrawn.add("warning_codes")
         # Where no p-value can reach the level, there is now no verdict.
         if "anomalous" in then and "too_few_images" in now.get("warning_codes", ()):
             assert (then["anomalous"], now["anomalous"]) == (False, None)
@@ -192,3 +198,22 @@ def test_a_profile_of_version_3_saves_whole_and_says_what_it_lacks(name, samples
     assert {result.pvalue_model for result in test.run_many("images.npy")} == {None}
     with pytest.raises(onnx_si.OnnxSiError, match="fit"):
         onnx_si.SelectiveTest("m.onnx", profile=profile, scan="model").detect("reference.npy")
+
+
+@pytest.mark.parametrize("name", ["fitted", "grouped", "masked"])
+def test_a_profile_of_version_4_keeps_its_hash_and_saves_whole(name, samples):
+    folder = SAMPLES.with_name("release_0_4")
+    then = next(rows for line, rows in RELEASES[folder].items() if f"{name}.profile" in line)
+    onnx_si.Profile.load(folder / f"{name}.profile").save("again")
+    assert onnx_si.Profile.load("again").sha256 == then[0]["settings"]["profile_sha256"]
+
+
+def test_an_export_of_release_0_4_and_a_new_one_of_its_profile_agree(samples):
+    folder = SAMPLES.with_name("release_0_4")
+    onnx_si.export("m.onnx", "new.onnx", profile=folder / "masked.profile", scan="model")
+    then, now = map(onnxruntime.InferenceSession, [folder / "detector.onnx", "new.onnx"])
+    feed = {"image": np.load("images.npy").astype(np.float32)}
+    for old, new in zip(then.run(None, feed), now.run(None, feed), strict=True):
+        np.testing.assert_allclose(new, old, rtol=1e-5)
+    described = [session.get_modelmeta().custom_metadata_map for session in (then, now)]
+    assert described[0].items() <= described[1].items()

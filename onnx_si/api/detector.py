@@ -1,10 +1,9 @@
 """The conformal p-value alone, for a program that takes one image after another."""
 
-import dataclasses
 import math
 import threading
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, cast
 
@@ -220,4 +219,4 @@ class Monitor:
             self._drifted = drifted
         if begins:
             warn([DRIFT])
-        return dataclasses.replace(result, drifted=drifted)
+        return replace(result, drifted=drifted)

@@ -6,8 +6,7 @@ from typing import Any, cast
 from onnx_si.base.messages import warn
 from onnx_si.graph.load import ModelSource
 from onnx_si.images.listing import ImageSource, Sources
-from onnx_si.pipeline.batch import BatchRun
-from onnx_si.pipeline.groups import labels_of
+from onnx_si.pipeline.batch import BatchRun, labels_of
 from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.pipeline.result import Result
 from onnx_si.records.options import Options, naming_options

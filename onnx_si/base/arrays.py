@@ -95,3 +95,8 @@ def moved(values: AnyArray, source: int, target: int) -> AnyArray:
     order = list(range(values.ndim))
     order.insert(target % values.ndim, order.pop(source))
     return namespace(values).permute_dims(values, order)
+
+
+def fingerprint(sha256: str) -> int:
+    """Enough of an image's hash to know it again."""
+    return int(sha256[:16], 16)

@@ -1,11 +1,10 @@
 """Where the pixels that a model gets lie in the array that the user gave."""
 
-import dataclasses
 import functools
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -75,21 +74,18 @@ class Frame:
         axes = (
             AxisMap(a.source, a.start, a.step * a.length / n, n) for a, n in zip(self.axes, lengths)
         )
-        return dataclasses.replace(self, axes=tuple(axes))
+        return replace(self, axes=tuple(axes))
 
     def cropped(self, starts: Sequence[int], lengths: Sequence[int]) -> "Frame":
         axes = (
             AxisMap(a.source, a.at(s), a.step, n) for a, s, n in zip(self.axes, starts, lengths)
         )
-        return dataclasses.replace(self, axes=tuple(axes))
+        return replace(self, axes=tuple(axes))
 
     def turned(self, order: Sequence[int], flips: Sequence[bool]) -> "Frame":
-        axes = (self.axes[i] for i in order)
-        turned = (
-            AxisMap(a.source, a.at(a.length), -a.step, a.length) if f else a
-            for a, f in zip(axes, flips)
-        )
-        return dataclasses.replace(self, axes=tuple(turned))
+        backward = [AxisMap(a.source, a.at(a.length), -a.step, a.length) for a in self.axes]
+        turned = (backward[i] if flip else self.axes[i] for i, flip in zip(order, flips))
+        return replace(self, axes=tuple(turned))
 
     def index(self, place: Sequence[int]) -> list[int]:
         """The array's index of a `place` in the model's (channels, *spatial)."""

@@ -4,10 +4,9 @@ Inside the package an image is always (channels, *spatial), with no spatial axis
 a table's row has one: its columns are its channels.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -131,7 +130,7 @@ class ImageSpec:
     def with_columns(self) -> "ImageSpec":
         """For a model with no channel axis, whose last axis is a table's columns or sensors."""
         if len(self.dims) == 1:
-            return dataclasses.replace(self, columns=True)
+            return replace(self, columns=True)
         return ImageSpec(self.dims, len(self.dims) - 1, True, False)
 
     @property

@@ -16,10 +16,9 @@ class Limit:
 
     def check(self, amount: float, subject: str) -> None:
         if amount > self.most:
-            raise LimitError(
-                f"{subject}: {int(amount):,} is past the limit on {self.name}, {self.most:,}"
-                + (f"; {self.remedy}" if self.remedy else "")
-            )
+            remedy = f"; {self.remedy}" if self.remedy else ""
+            past = f"{int(amount):,} is past the limit on {self.name}, {self.most:,}"
+            raise LimitError(f"{subject}: {past}{remedy}")
 
 
 IMAGE_ELEMENTS = Limit("elements of one image", 2**26)

@@ -155,11 +155,8 @@ class NoticeCounts:
         return [notice.reworded(f"{image}: ") for notice in new]
 
     def repeated(self) -> list[str]:
-        return [
-            f"for {self.counts[code]:,} images in all, {notice.headline}"
-            for code, (_, notice) in self.first.items()
-            if self.counts[code] > 1
-        ]
+        often = [(self.counts[code], notice) for code, (_, notice) in self.first.items()]
+        return [f"for {n:,} images in all, {notice.headline}" for n, notice in often if n > 1]
 
     def summary(self) -> list[Notice]:
         return [

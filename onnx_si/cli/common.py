@@ -1,4 +1,4 @@
-"""What the commands share: errors, output, the guard on inputs, and progress."""
+"""What the commands share: progress, errors, output, and the guard on inputs."""
 
 import contextlib
 import io
@@ -6,6 +6,8 @@ import json
 import os
 import re
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -13,10 +15,75 @@ from typing import Any
 
 import click
 
-from onnx_si.base.messages import Notice, OnnxSiError, OnnxSiWarning, OptionError, one_line
-from onnx_si.cli.progress import Progress
+from onnx_si.base.messages import (
+    Notice,
+    OnnxSiError,
+    OnnxSiWarning,
+    OptionError,
+    duration,
+    one_line,
+)
 from onnx_si.images.listing import Entry, entries
 from onnx_si.pipeline.pipeline import Pipeline
+
+# The bar appears after so many seconds. A line is written after so many, and then ever more rarely.
+DELAY = 0.5
+FIRST_LINE = 15.0
+LONGEST_GAP = 120.0
+
+STEPS = 1000
+
+
+class Progress:
+    """Call it with the share of the work that is done. It writes to standard error."""
+
+    drawn = False
+
+    def __init__(self, label: str) -> None:
+        self.bar = click.progressbar(length=STEPS, label=label, file=sys.stderr)
+        self.label = label
+        self.start = time.monotonic()
+        self.share = 0.0
+        self.on_terminal = sys.stderr.isatty()
+        self.ended = threading.Event()
+
+    def __call__(self, share: float) -> None:
+        self.share = share
+        if self.on_terminal and time.monotonic() >= self.start + DELAY:
+            self.bar.make_step(max(int(share * STEPS) - self.bar.pos, 0))
+            click.echo(f"\r{self.bar.format_progress_line()}\x1b[K", err=True, nl=False)
+            Progress.drawn = True
+
+    def write_lines(self) -> None:
+        """Until the work has `ended`, and also through a step that tells nothing of its share."""
+        gap = FIRST_LINE
+        while not self.ended.wait(gap):
+            if not (self.on_terminal and self.share):
+                done = f", {self.share:.0%} done" if self.share else ""
+                Progress.clear()
+                click.echo(
+                    f"{self.label}: {duration(time.monotonic() - self.start)}{done}", err=True
+                )
+            gap = min(2 * gap, LONGEST_GAP)
+
+    @classmethod
+    def clear(cls) -> None:
+        if cls.drawn:
+            click.echo("\r\x1b[K", err=True, nl=False)
+            cls.drawn = False
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Progress]:
+    progress = Progress(label)
+    writer = threading.Thread(target=progress.write_lines, daemon=True)
+    writer.start()
+    try:
+        yield progress
+    finally:
+        progress.ended.set()
+        writer.join()
+        Progress.clear()
 
 
 class UsageError(click.ClickException):

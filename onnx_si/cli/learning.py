@@ -10,15 +10,14 @@ import onnx_si
 from onnx_si.base.atomic import replacing
 from onnx_si.base.messages import OptionError, codes
 from onnx_si.cli import common, outputs, parameters
+from onnx_si.cli.common import progress_bar
 from onnx_si.cli.parameters import FILE, file_option
-from onnx_si.cli.progress import progress_bar
-from onnx_si.evaluation.simulation import FAMILIES
+from onnx_si.evaluation.calibrate import FAMILIES
 from onnx_si.images.groups import write_groups
 from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.records.options import SPECS
 from onnx_si.records.summaries import Calibration, Evaluation
 from onnx_si.views import summaries
-from onnx_si.views.picture import rendered
 
 
 @click.command(cls=parameters.Command)
@@ -156,10 +155,10 @@ def _finish(
         common.note(f"Error: {error}")
     common.report(as_json, found.to_dict(), as_text(found))
     if plot is not None:
-        from onnx_si.views import rates
+        from onnx_si.views import picture, rates
 
         draw: Any = rates.qq_plot if isinstance(found, Calibration) else rates.evaluation_plot
         with replacing(plot) as stream:
-            stream.write(rendered(draw(found), Path(plot).suffix[1:].lower()))
+            stream.write(picture.rendered(draw(found), Path(plot).suffix[1:].lower()))
     if found.errors:
         raise SystemExit(1)

@@ -35,7 +35,7 @@ ALL_OPTIONS = "onnx_si.all_options"
 SECTIONS = {
     "Model and files": ("model", "files"),
     "Score": ("region", "score"),
-    "Noise": ("law", "noise"),
+    "Noise": ("noise model", "noise"),
     "Hypothesis": ("hypothesis",),
     "Search and work": ("search", "work"),
 }
@@ -58,16 +58,13 @@ class Command(click.Command):
 
     def __init__(self, *arguments: Any, **named: Any) -> None:
         super().__init__(*arguments, **named)
-        self.params.append(
-            click.Option(
-                ["--help-all"],
-                is_flag=True,
-                is_eager=True,
-                expose_value=False,
-                callback=_show_all,
-                help="Show every option.",
-            )
-        )
+        eager: Any = {
+            "is_flag": True,
+            "is_eager": True,
+            "expose_value": False,
+            "callback": _show_all,
+        }
+        self.params.append(click.Option(["--help-all"], help="Show every option.", **eager))
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[Any]] = {title: [] for title in (USUAL, *SECTIONS)}
@@ -147,15 +144,9 @@ def test_options(*groups: str, without: Iterable[str] = ()) -> Callable[..., Any
                 more["type"] = FILE
             elif isinstance(spec.kind, tuple):
                 more["type"] = click.Choice(spec.kind)
-            option = click.option(
-                names,
-                name,
-                metavar=spec.metavar,
-                # It stays None unless it is given, since a profile's value comes before the
-                # default.
-                help=spec.help + (f" [{'on' if default is True else default}]" if default else ""),
-                **more,
-            )
+            # It stays None unless it is given, since a profile's value comes before the default.
+            text = spec.help + (f" [{'on' if default is True else default}]" if default else "")
+            option = click.option(names, name, metavar=spec.metavar, help=text, **more)
             command = option(command)
         return command
 

@@ -12,17 +12,16 @@ import click
 
 from onnx_si.base.messages import ClusterLost, OnnxSiError, OptionError, duration
 from onnx_si.cli import common, outputs, parameters
+from onnx_si.cli.common import Progress, progress_bar
 from onnx_si.cli.outputs import Outputs, PerImage, Rendered, render
 from onnx_si.cli.parameters import FILE, file_option
-from onnx_si.cli.progress import Progress, progress_bar
 from onnx_si.conformal.registry import model_decides
 from onnx_si.formats import nifti
 from onnx_si.images.image import Image, Read
 from onnx_si.images.listing import Entry
 from onnx_si.outputs.arrays import MAP_SUFFIXES, MASK_SUFFIXES
 from onnx_si.outputs.table import Table, read_records
-from onnx_si.pipeline.batch import BatchRun, Outcome
-from onnx_si.pipeline.groups import labels_of
+from onnx_si.pipeline.batch import BatchRun, Outcome, labels_of
 from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.records.options import Settings
 from onnx_si.views.report import Report

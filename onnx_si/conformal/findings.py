@@ -8,7 +8,7 @@ import numpy as np
 from onnx_si.base.layout import Shape, mask_on
 from onnx_si.conformal.sizes import Block, Excess, widened, within
 from onnx_si.records.results import ScanFinding
-from onnx_si.scan.feature_maps import WHOLE_ERROR, Layer
+from onnx_si.scan.feature_maps import WHOLE_ERROR, FeatureMap
 from onnx_si.scan.features import Reading
 from onnx_si.stats.conformal import Ranking
 
@@ -120,10 +120,10 @@ def places_of_map(values: np.ndarray, ranking: Ranking, family: str, alpha: floa
 def _strongest_window(reading: Reading) -> tuple[Shape, int]:
     """The centre and the size of the window that stands out most."""
     feature = max(reading.local_features, key=reading.strengths.__getitem__)
-    layer = reading.layer(feature)
+    feature_map = reading.feature_map(feature)
     channel, *place = _argmax(reading.side(feature)[0])
-    corner = channel, *(at * layer.stride for at in place)
-    return _middle(corner, layer, reading.grid), layer.window
+    corner = channel, *(at * feature_map.stride for at in place)
+    return _middle(corner, feature_map, reading.grid), feature_map.window
 
 
 def places_of_scan(
@@ -159,65 +159,74 @@ def _local_parts(reading: Reading, critical: float) -> list[Part]:
     parts = [replace(first, strength=strongest)]
     parts += [replace(part, strength=min(part.strength, strongest)) for part in others]
     parts = [part for part in parts if part.strength > critical]
-    layers = [reading.layer(int(sources[part.peak])) for part in parts]
+    feature_maps = [reading.feature_map(int(sources[part.peak])) for part in parts]
     parts = [
-        replace(part, family=layer.kind.family, peak=_middle(part.peak, layer, reading.grid))
-        for part, layer in zip(parts, layers)
+        replace(
+            part, family=feature_map.kind.family, peak=_middle(part.peak, feature_map, reading.grid)
+        )
+        for part, feature_map in zip(parts, feature_maps)
     ]
     pixels = reading.map_of(reading.finest)[0] if reading.finest else None
     if reading.is_log and pixels is not None:
-        parts = [_at_its_sample(part, layer, np.abs(pixels)) for part, layer in zip(parts, layers)]
+        parts = [
+            _at_its_sample(part, feature_map, np.abs(pixels))
+            for part, feature_map in zip(parts, feature_maps)
+        ]
     if reading.guide is None:
         return parts
     guide = reading.map_of(reading.guide)[0]
     if not reading.is_log:
-        parts = [_pointed(part, layer, guide) for part, layer in zip(parts, layers)]
+        parts = [
+            _pointed(part, feature_map, guide) for part, feature_map in zip(parts, feature_maps)
+        ]
     sharpened = guide if pixels is None else guide + PIXEL_WEIGHT * pixels
     claimed = passing.copy()
-    return [_outlined(part, layer, sharpened, claimed) for part, layer in zip(parts, layers)]
+    return [
+        _outlined(part, feature_map, sharpened, claimed)
+        for part, feature_map in zip(parts, feature_maps)
+    ]
 
 
-def _at_its_sample(part: Part, layer: Layer, sizes: np.ndarray) -> Part:
-    """With its peak on that sample of the strongest window that has the largest of `sizes`."""
+def _at_its_sample(part: Part, feature_map: FeatureMap, sizes: np.ndarray) -> Part:
+    """`part`, with its peak on the sample of largest `sizes` in its strongest window."""
     channel, centre = part.peak
-    (window,) = widened((slice(centre, centre + 1),), layer.window // 2, sizes.shape[1:])
+    (window,) = widened((slice(centre, centre + 1),), feature_map.window // 2, sizes.shape[1:])
     return replace(part, peak=(channel, window.start + int(sizes[channel, window].argmax())))
 
 
-def _outlined(part: Part, layer: Layer, guide: np.ndarray, claimed: np.ndarray) -> Part:
+def _outlined(part: Part, feature_map: FeatureMap, guide: np.ndarray, claimed: np.ndarray) -> Part:
     """`part`, with its outline, which it adds to the `claimed` pixels.
 
-    A vague `layer` finds what no sharp map need show, so its windows' centres stay in the outline.
+    A vague `feature_map` finds what no sharp map need show, so its windows' centres stay in the
+    outline.
     """
     peak = part.peak
-    block = widened(part.block, max(REACH, layer.window // 2), guide.shape[1:])
+    block = widened(part.block, max(REACH, feature_map.window // 2), guide.shape[1:])
     passing = np.zeros(guide[:, *block].shape, bool)
     passing[:, *within(part.block, block)] = part.passing
     peak_in_block = peak[0], *(at - along.start for at, along in zip(peak[1:], block))
     pixels = outline(guide[:, *block], passing, peak_in_block)
     pixels &= passing | ~claimed[:, *block]
-    if layer.is_vague:
+    if feature_map.is_vague:
         pixels |= passing
     claimed[:, *block] |= pixels
     return replace(part, block=block, passing=passing, outline=pixels)
 
 
-def _middle(corner: Shape, layer: Layer, grid: Shape) -> Shape:
-    """Of the pixels that one value of a layer's map stands for, from the first of them."""
+def _middle(corner: Shape, feature_map: FeatureMap, grid: Shape) -> Shape:
+    """The middle of the pixels that one value of a coarse map covers, from their `corner`."""
     channel, *place = corner
-    return channel, *(min(at + layer.stride // 2, n - 1) for at, n in zip(place, grid[1:]))
+    return channel, *(min(at + feature_map.stride // 2, n - 1) for at, n in zip(place, grid[1:]))
 
 
-def _pointed(part: Part, layer: Layer, guide: np.ndarray) -> Part:
-    """A vague `layer`'s peak moves within its window, to where `guide` is far larger."""
-    if not layer.is_vague:
+def _pointed(part: Part, feature_map: FeatureMap, guide: np.ndarray) -> Part:
+    """`part`, with a vague peak moved within its window to where `guide` is far larger."""
+    if not feature_map.is_vague:
         return part
     near = np.zeros(part.passing.shape[1:], bool)
-    centre = tuple(
-        slice(at - along.start, at - along.start + 1)
-        for at, along in zip(part.peak[1:], part.block)
-    )
-    near[widened(centre, layer.window // 2, near.shape)] = True
+    offsets = (at - along.start for at, along in zip(part.peak[1:], part.block))
+    centre = tuple(slice(offset, offset + 1) for offset in offsets)
+    near[widened(centre, feature_map.window // 2, near.shape)] = True
     sizes = np.where(part.passing & near, np.abs(guide[:, *part.block]), -1)
     if FAR_SHARPER * abs(guide[part.peak]) > sizes.max():
         return part
@@ -235,7 +244,7 @@ def mask_of(parts: list[Part], grid: Shape) -> np.ndarray:
 def described(
     parts: list[Part], ranking: Ranking, alpha: float, excess: Excess, region: np.ndarray
 ) -> tuple[ScanFinding, ...]:
-    """On the model's pixels and scale. `region` is the one that the model flags."""
+    """A finding for each part, on the model's pixels and scale. `region` is the model's."""
     sizes = excess.sizes([(part.block, part.passing) for part in parts], alpha)
     findings = []
     for part, size in zip(parts, sizes):

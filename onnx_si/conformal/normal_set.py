@@ -1,7 +1,6 @@
 """The normal images of a fit, which are read once and kept out of memory."""
 
 import contextlib
-import dataclasses
 import itertools
 import tempfile
 import threading
@@ -14,7 +13,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from onnx_si.base import limits
-from onnx_si.base.arrays import digest, numbered
+from onnx_si.base.arrays import digest, fingerprint, numbered
 from onnx_si.base.atomic import writing
 from onnx_si.base.messages import (
     InputError,
@@ -29,7 +28,6 @@ from onnx_si.images.image import Gap, Image, Origin, Read, Unread
 from onnx_si.images.listing import Entry, Sources
 from onnx_si.images.reader import Reader
 from onnx_si.images.unpacking import Scaling
-from onnx_si.profiles.profile import fingerprint
 from onnx_si.scan.baseline import Samples
 from onnx_si.stats.duplicates import Repeats
 from onnx_si.stats.exchangeability import channel_ranges
@@ -38,7 +36,7 @@ IN_MEMORY = 2**25
 
 
 class Spool:
-    """Threads may share it."""
+    """Arrays of one shape by index, which go to a file if they are many. Threads may share it."""
 
     def __init__(self, kind: type) -> None:
         self.kind = np.dtype(kind)
@@ -101,7 +99,7 @@ def naming(origin: Origin) -> Iterator[None]:
 
 
 def overlapping_patches(origins: Sequence[Origin]) -> Repeats | None:
-    """Patches need no search for what they overlap."""
+    """If all images are patches, which of them overlap, as their places tell."""
     if not all(origin.place for origin in origins):
         return None
     boxes = np.array([o.place for o in origins])
@@ -118,7 +116,7 @@ def overlapping_patches(origins: Sequence[Origin]) -> Repeats | None:
 
 
 def _expected_values(reader: Reader, listing: list[Entry]) -> float:
-    """Of a few files, each is asked. Of many, a few stand for all."""
+    """An estimate of how many values the files hold, from a few of them."""
     asked = listing[:: -(-len(listing) // FILES_ASKED)]
     counts = []
     for entry in asked:
@@ -192,8 +190,8 @@ class NormalSet:
         """Too many are refused before they are read. Patches that would be dropped do not count."""
         needed = _expected_values(reader, listing)
         if needed > limits.FIT_VALUES.most and reader.preparation.options.patches and not grouped:
-            preparation = dataclasses.replace(reader.preparation, patches_apart=True)
-            reader = dataclasses.replace(reader, preparation=preparation)
+            preparation = replace(reader.preparation, patches_apart=True)
+            reader = replace(reader, preparation=preparation)
             needed = _expected_values(reader, listing)
             self.notices.add(listing[0].name, [THINNED])
         limits.FIT_VALUES.check(needed, "the normal images")

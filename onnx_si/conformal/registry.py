@@ -7,10 +7,7 @@ from onnx_si.conformal.statistic import Statistic, Wording
 from onnx_si.records.options import Options
 
 # They are fitted and read in this order, so each may build on those before it.
-STATISTICS: dict[str, type[Statistic]] = {
-    "all": Scan,
-    "model": ModelScore,
-}
+STATISTICS: dict[str, type[Statistic]] = {"all": Scan, "model": ModelScore}
 
 
 def verdict_name(options: Options) -> str:

@@ -23,8 +23,8 @@ from onnx_si.conformal.statistic import (
     require_shapes,
 )
 from onnx_si.records.options import Options
-from onnx_si.scan.baseline import PLAIN, Baseline, LayerMaps, Samples, Units
-from onnx_si.scan.feature_maps import Layer, layers_for, usual_sizes
+from onnx_si.scan.baseline import PLAIN, Baseline, MapValues, Samples, Units
+from onnx_si.scan.feature_maps import FeatureMap, feature_maps_for, usual_sizes
 from onnx_si.scan.features import Reading, Standardisation, counted_features
 from onnx_si.scan.training import trained, untrained
 from onnx_si.stats.conformal import Ranking
@@ -38,8 +38,8 @@ class Scan(Statistic):
     window mean, over the maps `boxes`. It is None if there was no training split.
     """
 
-    layers: tuple[Layer, ...]
-    boxes: tuple[Layer, ...]
+    feature_maps: tuple[FeatureMap, ...]
+    boxes: tuple[FeatureMap, ...]
     baseline: Baseline
     standardisation: Standardisation
     features: np.ndarray
@@ -63,34 +63,47 @@ class Scan(Statistic):
         is_map = normal.options.score == "output"
         sizes = normal.windows or usual_sizes(grid)
 
-        def calibrated(baseline: Baseline, layers: Sequence[Layer]) -> np.ndarray:
-            return np.vstack(list(images(partial(baseline.features, layers), split.calibration)))
+        def calibrated(baseline: Baseline, feature_maps: Sequence[FeatureMap]) -> np.ndarray:
+            return np.vstack(
+                list(images(partial(baseline.features, feature_maps), split.calibration))
+            )
 
         if split.folds:
-            layers = layers_for(grid, is_map, normal.windows)
-            boxes = [Layer("image", size) for size in sorted({1, *sizes})]
+            feature_maps = feature_maps_for(grid, is_map, normal.windows)
+            boxes = [FeatureMap("image", size) for size in sorted({1, *sizes})]
             units = None if is_map else _units(images, split)
             source = partial(_in_units, images, units)
-            baseline, of_training = trained(layers, boxes, is_map, source, split.folds)
+            baseline, of_training = trained(feature_maps, boxes, is_map, source, split.folds)
             baseline = replace(baseline, units=units)
             excesses = calibrated(baseline, boxes).max(axis=1)
         else:
-            layers = [Layer("residual", size) for size in sizes]
-            boxes = [Layer("image", 1)]
-            baseline = untrained(layers, is_map, images.mean(split.inliers), images.outputs.shape)
-            of_training = np.zeros((0, 2 * len(layers)))
+            feature_maps = [FeatureMap("residual", size) for size in sizes]
+            boxes = [FeatureMap("image", 1)]
+            baseline = untrained(
+                feature_maps, is_map, images.mean(split.inliers), images.outputs.shape
+            )
+            of_training = np.zeros((0, 2 * len(feature_maps)))
             excesses = None
-        standard = Standardisation.of(of_training, layers)
-        features = calibrated(baseline, layers)
+        standard = Standardisation.of(of_training, feature_maps)
+        features = calibrated(baseline, feature_maps)
         groups = numbered(split.groups[split.calibration])
         scan = cls(
-            (*layers,), (*boxes,), baseline, standard, features, groups, excesses, normal.hiding
+            (*feature_maps,),
+            (*boxes,),
+            baseline,
+            standard,
+            features,
+            groups,
+            excesses,
+            normal.hiding,
         )
         values = scan.statistics(np.vstack([of_training, features]), normal.options.direction)
         return scan, dict(zip(np.r_[split.training, split.calibration].tolist(), values.tolist()))
 
     def statistics(self, features: np.ndarray, direction: str) -> np.ndarray:
-        return self.standardisation.statistics(features, counted_features(self.layers, direction))
+        return self.standardisation.statistics(
+            features, counted_features(self.feature_maps, direction)
+        )
 
     def ranking(self, options: Options) -> Ranking:
         if options.direction not in self._rankings:
@@ -100,19 +113,23 @@ class Scan(Statistic):
 
     def measure(self, image: Scored, options: Options) -> Measure:
         visible = self.hiding.visible(image.mask)
-        maps = LayerMaps(self.baseline, Samples.one(image.shown, image.output, visible))
-        sharp = (layer for layer in self.layers if layer.window == 3 and not layer.is_vague)
-        pixels = Layer("residual", 1)
+        maps = MapValues(self.baseline, Samples.one(image.shown, image.output, visible))
+        sharp = (
+            feature_map
+            for feature_map in self.feature_maps
+            if feature_map.window == 3 and not feature_map.is_vague
+        )
+        pixels = FeatureMap("residual", 1)
         reading = Reading(
-            layers=self.layers,
+            feature_maps=self.feature_maps,
             map_of=maps,
-            features=maps.features(self.layers),
+            features=maps.features(self.feature_maps),
             standardisation=self.standardisation,
-            counted=counted_features(self.layers, options.direction),
+            counted=counted_features(self.feature_maps, options.direction),
             plain=PLAIN,
             grid=image.output.shape,
             guide=next(sharp, None),
-            finest=pixels if pixels in self.layers else None,
+            finest=pixels if pixels in self.feature_maps else None,
             is_log=self.baseline.units is not None and image.output.ndim == 2,
         )
         ranking = self.ranking(options)
@@ -137,7 +154,9 @@ class Scan(Statistic):
         return {
             **{f"centre {name}": values for name, values in baseline.centres.items()},
             **{f"moment {name}": values for name, values in baseline.moments.items()},
-            **{f"weights {layer}": values for layer, values in baseline.weights.items()},
+            **{
+                f"weights {feature_map}": values for feature_map, values in baseline.weights.items()
+            },
             "units": np.array([units.level, units.gain]) if units else None,
             "standardisation": np.array([standard.centre, standard.spread, standard.slope]),
             "roughness": np.array(standard.usual),
@@ -155,13 +174,15 @@ class Scan(Statistic):
         arrays = archive.arrays
         grid = archive.grid
         centres = archive.named("centre ")
-        weights = {Layer.parse(name): values for name, values in archive.named("weights ").items()}
+        weights = {
+            FeatureMap.parse(name): values for name, values in archive.named("weights ").items()
+        }
         units = Units(*np.asarray(arrays["units"], np.float32)) if "units" in arrays else None
         is_map = archive.header["score"] == "output"
         centre, spread, slope = arrays["standardisation"]
         low, high = arrays["roughness"].tolist()
         scan = cls(
-            layers=tuple(map(Layer.parse, archive.header["layers"])),
+            feature_maps=tuple(map(FeatureMap.parse, archive.header["layers"])),
             boxes=tuple(sorted((x for x in weights if x.name == "image"), key=lambda x: x.size)),
             baseline=Baseline(is_map, centres, archive.named("moment "), weights, units),
             standardisation=Standardisation(centre, spread, slope, (low, high)),
@@ -171,12 +192,13 @@ class Scan(Statistic):
             hiding=archive.hiding(arrays.get("usual", centres["image"])),
         )
         require_shapes(
-            scan.features.shape == (len(scan.groups), 2 * len(scan.layers)) and len(scan.groups),
+            scan.features.shape == (len(scan.groups), 2 * len(scan.feature_maps))
+            and len(scan.groups),
             spread.shape == scan.features.shape[1:] and (spread > 0).all(),
             all(values.shape[1:] == grid[1:] for values in centres.values()),
             units is None or units.gain.shape == (grid[0], *[1] * (len(grid) - 1)),
             scan.excesses is None or scan.excesses.shape == scan.groups.shape,
-            set(scan.layers) <= weights.keys() and np.bincount(scan.groups).all(),
+            set(scan.feature_maps) <= weights.keys() and np.bincount(scan.groups).all(),
         )
         return scan
 

@@ -1,7 +1,7 @@
 """The scan of a version 2 profile, which must keep giving its own p-values.
 
-Its features are standardised by the ranked images and the tested one together. With groups, the
-tested image has an estimated weight.
+Its features are standardised by the calibration images and the tested one together. With groups,
+the tested image has an estimated weight.
 """
 
 from dataclasses import dataclass
@@ -16,9 +16,9 @@ from onnx_si.conformal.sizes import Excess
 from onnx_si.conformal.statistic import Archive, Fitting, Measure, Scored, Statistic, require_shapes
 from onnx_si.records.options import Options
 from onnx_si.scan.baseline import bounded_log, extremes
-from onnx_si.scan.feature_maps import Layer
+from onnx_si.scan.feature_maps import FeatureMap
 from onnx_si.scan.features import Reading, Standardisation
-from onnx_si.scan.neighbours import core, window_means
+from onnx_si.scan.neighbours import blobs, window_means
 from onnx_si.selection.score import window_sizes
 from onnx_si.stats.conformal import Ranking
 
@@ -32,7 +32,7 @@ LEAST_SPREAD = 0.02
 
 @dataclass(frozen=True)
 class Version2Scan(Statistic):
-    """Its maps are the residual, the image and their core; or a model's own map and its core.
+    """Its maps are the residual, the image and their blobs; or a model's own map and its blobs.
 
     `weights` is (sizes, maps, channels, *spatial). A row of `features` has all the bright ones,
     and then the dark ones.
@@ -82,10 +82,12 @@ class Version2Scan(Statistic):
         standard = self._standardisation(_features(maps)[0])
         maps = maps * _on(output, image.mask)
         names = ["residual", "core"] if self.is_map else ["residual", "image", "core"]
-        layers = [Layer(name, size) for size in self.sizes for name in names]
-        map_of = dict(zip(layers, maps[:, None])).__getitem__
+        feature_maps = [FeatureMap(name, size) for size in self.sizes for name in names]
+        map_of = dict(zip(feature_maps, maps[:, None])).__getitem__
         counted = self._counted(options.direction)
-        reading = Reading(layers, map_of, _features(maps), standard, counted, PLAIN, output.shape)
+        reading = Reading(
+            feature_maps, map_of, _features(maps), standard, counted, PLAIN, output.shape
+        )
         ranking = self._under(standard, options)
         places = partial(places_of_scan, reading, ranking, self.hiding.visible(image.mask))
         return Measure(reading.statistic, ranking, reading.heat, places, reading.grid)
@@ -104,11 +106,11 @@ class Version2Scan(Statistic):
         return fitted | {"mask": self.hiding.mask}
 
     def _maps(self, image: np.ndarray, output: np.ndarray, visible: np.ndarray) -> np.ndarray:
-        """One for each layer, in standard deviations."""
+        """One for each feature map, in standard deviations."""
         plain = np.array([output] if self.is_map else [image - output, image], np.float32)
         centred = (plain - self.centres) * visible
-        with_core = np.concatenate([centred, core(centred.sum(axis=0)[None])])
-        means = np.array([window_means(with_core, size) for size in self.sizes])
+        with_blobs = np.concatenate([centred, blobs(centred.sum(axis=0)[None])])
+        means = np.array([window_means(with_blobs, size) for size in self.sizes])
         return (means * self.weights * visible).reshape(-1, *output.shape)
 
     @cached_property
@@ -128,7 +130,7 @@ class Version2Scan(Statistic):
         return self._ranking(standard.statistics(self._paired, self._counted(options.direction)))
 
     def _standardisation(self, tested: np.ndarray) -> Standardisation:
-        """By the ranked images' features, and those of the `tested` one."""
+        """By the calibration images' features, and those of the `tested` one."""
         copies = round(2 * self.own_weight - 1)
         pooled = np.sort([*self._paired, *[tested] * copies], axis=0)
         centre = pooled[int(0.5 * (len(pooled) - 1))]

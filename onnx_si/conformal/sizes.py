@@ -28,10 +28,8 @@ class Size:
 
 
 def widened(block: Block, reach: int, lengths: Shape) -> Block:
-    return tuple(
-        slice(max(along.start - reach, 0), min(along.stop + reach, length))
-        for along, length in zip(block, lengths)
-    )
+    pairs = zip(block, lengths)
+    return tuple(slice(max(at.start - reach, 0), min(at.stop + reach, n)) for at, n in pairs)
 
 
 def within(inner: Block, outer: Block) -> Block:
@@ -44,8 +42,9 @@ class Excess:
     """An image less the normal mean, and what bounds the means of its windows in a normal image.
 
     `weights` gives, for each size, one over those means' standard deviation in each cell. `ranking`
-    is of the logarithm of the ranked images' largest such mean, or None if nothing taught the scan.
-    With `gains`, each channel has been multiplied by its own, and a size is given without that.
+    is of the logarithm of the calibration images' largest such mean, or None if there was no
+    training split. With `gains`, each channel has been multiplied by its own, and a size is given
+    without that.
     """
 
     values: np.ndarray
@@ -95,7 +94,8 @@ class Excess:
         return weights if len(weights) == len(self.values) else weights.repeat(len(self.values), 0)
 
     def _clearest(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """At each pixel, of the windows that hide nothing: the most deviations, and that size."""
+        """For each pixel of `block`, the window around it that deviates most and has no hidden
+        pixel: by how many standard deviations, and its size."""
         shape = self.values[:, *block].shape
         clearest = np.full(shape, -1, np.float32)
         windows = np.full(shape, min(self.weights), np.uint8)

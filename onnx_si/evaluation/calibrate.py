@@ -1,20 +1,26 @@
-"""How often each p-value rejects normal images, or finds a planted signal."""
+"""How often each p-value rejects normal or simulated images, or finds a planted signal."""
 
 import contextlib
+import functools
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from onnx_si.base.arrays import numbered
+from onnx_si.base.layout import Layout
 from onnx_si.base.messages import InputError, OptionError, counted
-from onnx_si.evaluation.simulation import FAMILIES, simulated, with_signal
 from onnx_si.evaluation.trials import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, given
 from onnx_si.images.groups import Groups, blocks
-from onnx_si.images.image import Read
+from onnx_si.images.image import Image, Origin, Read
 from onnx_si.images.listing import ImageSource, Sources
 from onnx_si.pipeline.pipeline import Pipeline, Testable
 from onnx_si.records.options import new_seed
 from onnx_si.records.summaries import METHODS, Calibration
+from onnx_si.stats.noise import Innovations
 from onnx_si.stats.rates import FALSE_ALARM, Rejections, most_by_chance, rejections, too_many
 
 # Simulation stops if fewer than one image in this many has a region.
@@ -91,11 +97,11 @@ def calibrate(
     if normal is None and (labels or pipeline.options.search == "none"):
         raise OptionError("--groups and --search none are for normal images of your own; give some")
     seed = new_seed() if pipeline.options.seed is None else pipeline.options.seed
-    images: Iterable[Read] = (
-        simulated(pipeline, pipeline.typical_layout(shape), seed, family, distance)
-        if normal is None
-        else pipeline.reader.many(normal)
-    )
+    images: Iterable[Read]
+    if normal is None:
+        images = simulated(pipeline, pipeline.typical_layout(shape), seed, family, distance)
+    else:
+        images = pipeline.reader.many(normal)
     images = with_signal(images, signal, seed) if signal else images
     tally = _tally(pipeline, images, count if normal is None else None, progress)
     trials = tally.trials
@@ -147,7 +153,7 @@ def _tally(
     wanted: int | None,
     progress: Callable[[float], None] | None,
 ) -> Tally:
-    """Of all the images, or of as many as it takes to test the number `wanted`."""
+    """Test all the images, or as many as it takes for the number `wanted` to have a region."""
     tally = Tally()
     with contextlib.closing(tally.run(pipeline, images)) as trials:
         for seen, trial in enumerate(trials, 1):
@@ -228,3 +234,80 @@ def _of_ranks(
     if not fits:
         return False, f"{lead} fails: {rate}{_against(found, alpha, ranked)} {NOT_LIKE_THE_PROFILE}"
     return True, f"{lead} passes: {rate}{_against(found, alpha, ranked)}"
+
+
+# SciPy's name for each, and its shape parameter from nearly normal to far from it.
+FAMILIES = {
+    "skewnorm": ("skewnorm", 0.0, 50.0),
+    "exponnorm": ("exponnorm", 0.02, 50.0),
+    "gennormsteep": ("gennorm", 2.0, 0.6),
+    "gennormflat": ("gennorm", 2.0, 50.0),
+    "t": ("t", 1e4, 3.0),
+}
+
+
+@functools.cache
+def standardised_family(
+    family: str, distance: float
+) -> Callable[[np.random.Generator], Innovations]:
+    """The member that, with mean 0 and variance 1, is `distance` from N(0, 1) by 1-Wasserstein."""
+    from scipy import integrate, optimize, stats
+
+    name, near, far = FAMILIES[family]
+    grid = np.linspace(-30, 30, 12_001)
+
+    def excess(shape: float) -> float:
+        distribution = getattr(stats, name)(shape)
+        # Summing the density is a thousand times faster than SciPy's skew-normal distribution.
+        cdf = integrate.cumulative_trapezoid(
+            distribution.pdf(distribution.mean() + distribution.std() * grid),
+            distribution.std() * grid,
+            initial=0,
+        )
+        return float(np.trapezoid(np.abs(cdf / cdf[-1] - stats.norm.cdf(grid)), grid)) - distance
+
+    if not excess(near) < 0 < excess(far):
+        least = excess(near) + distance
+        most = excess(far) + distance
+        raise OptionError(f"--distance for {family} must be between {least:.2g} and {most:.2g}")
+    distribution = getattr(stats, name)(optimize.brentq(excess, near, far))
+    mean = distribution.mean()
+    sd = distribution.std()
+    return lambda rng: lambda shape: (distribution.rvs(shape, random_state=rng) - mean) / sd
+
+
+def simulated(
+    pipeline: Pipeline, layout: Layout, seed: int, family: str | None, distance: float | None
+) -> Iterator[Image]:
+    """Draws from the noise model, around the reference, or else the profile's mean or zero."""
+    setup = pipeline.setup(layout)
+    blank = pipeline.reader.blank(layout)
+    if any(given and given.own for given in (blank.mask, blank.reference)):
+        raise OptionError("simulated images need one --mask and one --reference for all")
+    mean = blank.reference.values if blank.reference else setup.mean
+    for index in itertools.count():
+        rng = np.random.default_rng([seed, index])
+        draws = standardised_family(family, distance)(rng) if family else rng.standard_normal
+        values = mean + setup.noise.draw(draws)
+        reference = blank.reference
+        if reference:
+            reference = replace(reference, values=mean + setup.noise.draw(draws))
+        yield replace(
+            blank, origin=Origin(f"simulated[{index}]"), values=values, reference=reference
+        )
+
+
+def square(grid: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Where the paper's signal is: a third of each side, with its corner in the first third."""
+    inside = np.zeros(grid, bool)
+    corners = [(int(rng.integers(n // 3 + 1)), max(n // 3, 1)) for n in grid[1:]]
+    inside[:, *(slice(corner, corner + side) for corner, side in corners)] = True
+    return inside
+
+
+def with_signal(images: Iterable[Read], signal: float, seed: int) -> Iterator[Read]:
+    for index, image in enumerate(images):
+        if isinstance(image, Image):
+            where = square(image.layout.grid, np.random.default_rng([seed, index, 1]))
+            image = replace(image, values=image.values + signal * where)
+        yield image

@@ -14,7 +14,7 @@ from onnx_si.evaluation.trials import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tall
 from onnx_si.images.groups import Groups, blocks
 from onnx_si.images.listing import Entry, ImageSource, Sources
 from onnx_si.inference.assumptions import Assumptions
-from onnx_si.pipeline.groups import group_pvalue
+from onnx_si.pipeline.batch import group_pvalue
 from onnx_si.pipeline.pipeline import Pipeline, Testable
 from onnx_si.records.summaries import Evaluation, FolderRates, GroupRates, Performance
 from onnx_si.stats.rates import Rate, rate, rejections, too_many
@@ -43,7 +43,7 @@ class Tested:
 
     @classmethod
     def of(cls, trials: list[Trial], groups: Groups | None, by_name: bool = False) -> "Tested":
-        """With `by_name`, the groups need not cover the images."""
+        """With `by_name`, the `groups` may name none of the images, which then have no labels."""
         origins = [trial.origin for trial in trials]
         every: Sequence[object] | None
         try:
@@ -148,10 +148,8 @@ def evaluate(
         for name, values in pvalues.items()
     }
     limit, verdict = _verdict(methods, _invalid(pipeline, healthy), pipeline.assumptions)
-    notices += [
-        *pipeline.warnings,
-        *(n for n in tally.notices.summary() if n.code != "not_gaussian"),
-    ]
+    notices += pipeline.warnings
+    notices += [notice for notice in tally.notices.summary() if notice.code != "not_gaussian"]
     if pipeline.profile:
         ranks = [trial.pvalues.get("conformal") for trial in healthy.trials]
         notices += pipeline.profile.unlike(ranks, healthy.groups)
@@ -184,16 +182,13 @@ def evaluate(
 
 
 def _without(anomalous: list[Entry], normal: list[Entry]) -> tuple[list[Entry], list[Notice]]:
-    """A data set's folder of test images holds the good ones too, usually in their own folder."""
+    """The `anomalous` files less the `normal` ones, which a data set's folder often holds too."""
     known = {os.path.realpath(entry.name) for entry in normal if entry.array is None}
     kept = [e for e in anomalous if e.array is not None or os.path.realpath(e.name) not in known]
     left_out = {e.name for e in anomalous} - {e.name for e in kept}
     if set(map(os.path.dirname, left_out)).isdisjoint(os.path.dirname(e.name) for e in kept):
         return kept, []
-    text = (
-        "files given as normal are left out of the anomalous ones: "
-        f"{len(anomalous) - len(kept):,} of them"
-    )
+    text = f"files given as normal are left out of the anomalous ones: {len(left_out):,} of them"
     return kept, [Notice("normal_left_out", text)]
 
 
@@ -235,10 +230,8 @@ def _invalid(pipeline: Pipeline, healthy: Tested) -> set[str]:
 
 
 def _dice(trials: list[Trial]) -> dict[str, float]:
-    overlaps = {
-        name: [trial.dice[name] for trial in trials if name in trial.dice]
-        for name in ("findings", "region")
-    }
+    names = "findings", "region"
+    overlaps = {name: [t.dice[name] for t in trials if name in t.dice] for name in names}
     return {name: float(np.mean(values)) for name, values in overlaps.items() if values}
 
 
@@ -255,14 +248,8 @@ def _by_folder(
             pvalues = np.array([trial.pvalues.get(method, 1.0) for trial in own])
             hits = [trial.hits.get(PLACES[method], False) for trial in own]
             located = rate(np.where(hits, pvalues, 1.0), alpha) if placed and anomalous else None
-            rows.append(
-                FolderRates(
-                    folder=folder,
-                    anomalous=bool(anomalous),
-                    flagged=rate(pvalues, alpha),
-                    located=located,
-                )
-            )
+            row: Any = {"folder": folder, "anomalous": bool(anomalous)}
+            rows.append(row | {"flagged": rate(pvalues, alpha), "located": located})
     return rows if len(rows) > len({row["anomalous"] for row in rows}) else []
 
 
@@ -276,7 +263,7 @@ def _of_groups(assumptions: Assumptions, tested: Tested) -> Rate | None:
 
 
 def _cut(normal: np.ndarray, anomalous: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the values of each kind, the share of the normal ones that are as high."""
+    """Each value as the share of the `normal` values that are at least as high."""
     ordered = np.sort(normal)
     count = len(normal)
     return 1 - ordered.searchsorted(normal) / count, 1 - ordered.searchsorted(anomalous) / count
@@ -316,10 +303,7 @@ def _verdict(
     score = methods.get("model", methods["score"])["detections"]
     limit, why = _limit(valid, score, ranked)
     if ranked and limit != "profile" and not model_decides(assumptions.options):
-        why += (
-            " Credit the model with that share only: the scan finds much of its own without any "
-            "model."
-        )
+        why += " Credit the model with that share only: the scan finds much without any model."
     return limit, "\n".join([*lines, why])
 
 

@@ -29,10 +29,8 @@ NOT_LIKE_THE_PROFILE = (
 
 @dataclass(frozen=True)
 class Trial:
-    """One image's outcome. `hits` says, for its peak, region and score, if on the truth.
-
-    `dice` is the overlap of its findings and of its region with the truth.
-    """
+    """One image's p-values and measures. `hits` says whether its peak, its region and its largest
+    score lie on the true mask. `dice` has the overlaps of its findings and its region."""
 
     origin: Origin
     error: str | None = None

@@ -1,6 +1,5 @@
 """Write a profile and its model as one ONNX file, and check that against our own answer."""
 
-import dataclasses
 import json
 import math
 import os
@@ -18,8 +17,7 @@ from onnx_si.base.messages import ModelError, OptionError, VerificationError, re
 from onnx_si.conformal.registry import verdict_name
 from onnx_si.conformal.scan import Scan
 from onnx_si.conformal.statistic import Measure, Statistic
-from onnx_si.export.assembly import assembled
-from onnx_si.export.network import StandIn, runnable
+from onnx_si.export.assembly import StandIn, assembled, runnable
 from onnx_si.formats.stored import Stored
 from onnx_si.graph import runtime, walk
 from onnx_si.graph.model import about
@@ -183,7 +181,7 @@ def _trial_images(pipeline: Pipeline, blank: Image, profile: Profile) -> np.ndar
     """Like the normal images, and as those were stored."""
     rng = np.random.default_rng(0)
     given = Candidate.given(blank, pipeline.options)
-    given = dataclasses.replace(given, bgr=False)  # The frame puts the channels back.
+    given = replace(given, bgr=False)  # The frame puts the channels back.
     images = []
     for times in TRIAL_NOISE:
         values = given.undo(profile.mean + times * profile.noise.draw(rng.standard_normal))

@@ -31,7 +31,7 @@ LONGEST = 1024
 
 
 def has_no_order(rows: np.ndarray, from_sheet: bool) -> bool:
-    """`rows` is (samples, places). Medians decide, so that one column's unit cannot."""
+    """Whether the columns of `rows` are separate quantities, and no samples of a signal."""
     count, width = rows.shape
     if count < FEWEST_ROWS or not 1 < width <= LONGEST:
         return False

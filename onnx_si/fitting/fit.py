@@ -91,7 +91,7 @@ def fit(
     pipeline, listing = with_columns_decided(pipeline, pipeline.reader.listing(normal))
     with NormalSet(pipeline.threads) as images, np.errstate(over="ignore"):
         images.read(pipeline.reader, listing, labels is not None, _between(tell, 0.0, 0.2))
-        _require_variety(images)
+        _require_enough(images)
         setup = pipeline.setup(images.first.layout, images.first.inputs)
         with blas_threads(setup.network.device, 1):
             split = Split.of(images, labels)
@@ -103,16 +103,16 @@ def fit(
             for name, kind in STATISTICS.items():
                 fitting.statistics[name], values[name] = kind.fit(fitting)
             tell(0.8)
-            noise = fitted_noise(images, split, shrinkage)
+            fitted = fitted_noise(images, split, shrinkage)
             review = reviewed(pipeline, images, split, listing)
     header = {name: pipeline.settings[name] for name in REMEMBERED}
-    header |= _about_images(images, split) | _about_fit(pipeline, fitting, noise)
+    header |= _about_images(images, split) | _about_fit(pipeline, fitting, fitted)
     header |= _about_verdict(fitting, values[verdict_name(pipeline.options)], review)
     threshold = _threshold(scores, quantile, pipeline.options.direction)
     header |= {"threshold": threshold, "quantile": quantile, "search": remembered_search}
     profile = Profile(
-        mean=noise.mean,
-        noise=noise.law,
+        mean=fitted.mean,
+        noise=fitted.noise,
         header=cast(Header, header),
         statistics=fitting.statistics,
         fingerprints=np.array(images.fingerprints, np.uint64),
@@ -124,11 +124,11 @@ def fit(
 
 
 def _between(tell: Tell, start: float, end: float) -> Tell:
-    """For a step that takes the work from the share `start` to `end`."""
+    """A `tell` for one step, which takes the work from the share `start` to `end`."""
     return lambda share: tell(start + share * (end - start))
 
 
-def _require_variety(images: NormalSet) -> None:
+def _require_enough(images: NormalSet) -> None:
     if len(images) < FEWEST_IMAGES:
         raise InputError(
             f"`fit` needs at least {FEWEST_IMAGES} normal images, and got {len(images)}"
@@ -207,20 +207,20 @@ def _about_images(images: NormalSet, split: Split) -> dict[str, object]:
     }
 
 
-def _about_fit(pipeline: Pipeline, fitting: Fitting, noise: FittedNoise) -> dict[str, object]:
+def _about_fit(pipeline: Pipeline, fitting: Fitting, fitted: FittedNoise) -> dict[str, object]:
     masks = None if fitting.hiding.mask is None else "one"
     return {
         "model_sha256": pipeline.model.sha256,
         "decoder_sha256": pipeline.model.decoder_sha256,
         "columns_apart": pipeline.has_columns,
         "statistics": list(fitting.statistics),
-        "layers": list(map(str, cast(Scan, fitting.statistics["all"]).layers)),
+        "layers": list(map(str, cast(Scan, fitting.statistics["all"]).feature_maps)),
         "windows": list(fitting.windows or usual_sizes(fitting.images.first.layout.grid)),
         "masks": "own" if fitting.hiding.per_image else masks,
         "own_weight": 1.0,
-        "shrinkage": noise.shrinkage,
-        "stationary": noise.law.correlation is not None,
-        "noise_fits": noise.fits,
+        "shrinkage": fitted.shrinkage,
+        "stationary": fitted.noise.correlation is not None,
+        "noise_fits": fitted.fits,
         "written_by": __version__,
     }
 

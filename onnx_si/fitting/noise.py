@@ -17,10 +17,10 @@ MOST_VALUES = 2**26
 
 @dataclass(frozen=True)
 class FittedNoise:
-    """`fits` says whether the images bear the `law` out, and is None on too little evidence."""
+    """`fits` says whether the images bear the `noise` out, and is None on too little evidence."""
 
     mean: np.ndarray
-    law: LowRank
+    noise: LowRank
     shrinkage: float
     fits: bool | None
 
@@ -46,5 +46,5 @@ def fitted_noise(images: NormalSet, split: Split, shrinkage: float | None) -> Fi
     estimate = shrunk_covariance(rows, shrinkage, groups, tested)
     fits: bool | None = False
     if estimate.covers_windows and len(split.outliers) < 2:
-        fits = normality.noise_fits(centred, groups, estimate.law, estimate.shrinkage, tested)
-    return FittedNoise(mean, estimate.law, estimate.shrinkage, fits)
+        fits = normality.noise_fits(centred, groups, estimate.noise, estimate.shrinkage, tested)
+    return FittedNoise(mean, estimate.noise, estimate.shrinkage, fits)

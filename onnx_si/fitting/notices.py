@@ -1,11 +1,10 @@
 """What `fit` has to say of its normal images. Nothing here changes a p-value."""
 
-import dataclasses
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +17,13 @@ from onnx_si.images.listing import Entry
 from onnx_si.images.resizing import OPENCV
 from onnx_si.inference.scale_advice import CLEARLY, better, relative_error
 from onnx_si.pipeline.pipeline import Pipeline
-from onnx_si.stats.exchangeability import Kinship, differing_sets, holds_one_phase, kinship, memory
+from onnx_si.stats.exchangeability import (
+    NearDuplicates,
+    autocorrelation,
+    differing_sets,
+    holds_one_phase,
+    near_duplicates,
+)
 
 # Fewer images give only a rough noise model.
 FEW_IMAGES = 50
@@ -26,7 +31,7 @@ FEW_IMAGES = 50
 # Other preparations are tried on so many images.
 TRIED = 4
 
-# From this share of near copies on they are named. From the second on, they lower the number of
+# From this share of near duplicates on they are named. From the second on, they lower the number of
 # independent images by too much for the bound on the false alarms.
 NOTABLE_COPIES = 0.05
 HARMFUL_COPIES = 0.15
@@ -49,7 +54,7 @@ NOT_NORMAL = re.compile(
 class Review:
     """`independent` says that nothing shows the images to depend on each other.
 
-    `suspected_groups` has a label for each image, which near copies share.
+    `suspected_groups` has a label for each image, which near duplicates share.
     """
 
     notices: list[Notice]
@@ -61,35 +66,35 @@ class Review:
 def reviewed(
     pipeline: Pipeline, images: NormalSet, split: Split, listing: Iterable[Entry]
 ) -> Review:
-    kin = kinship(images, split.inliers)
-    near_copies = _near_copies(kin, split)
+    duplicates = near_duplicates(images, split.inliers)
+    near_copies = _near_copies(duplicates, split)
     groups = len(np.unique(split.groups[split.inliers]))
-    long_memory = list(_of_memory(images, split))
-    repeated = kin.clustered or near_copies > HARMFUL_COPIES * groups
-    dependent = split.labelled or bool(long_memory) or repeated
+    correlated = list(_of_autocorrelation(images, split))
+    repeated = duplicates.clustered or near_copies > HARMFUL_COPIES * groups
+    dependent = split.labelled or bool(correlated) or repeated
     advice = [*_of_preparation(pipeline, images, split), *_of_resizing(pipeline, images, listing)]
     # Advice that names the options takes the place of the general one.
     of_each = [n for n in images.notices.summary() if not (advice and n.code == "wrong_scale")]
     notices = [*of_each, *advice, *_of_outliers(images, split), *_of_count(images, split)]
-    notices += long_memory
+    notices += correlated
     if near_copies > NOTABLE_COPIES * groups:
         notices.append(_of_near_copies(near_copies, groups, split.labelled))
     if not split.labelled:
-        notices += _of_missing_groups(images, kin)
+        notices += _of_missing_groups(images, duplicates)
     notices += [*_of_phase(images, split), *_of_products(images, split), *_of_files(images)]
     suspected = len(images) + np.arange(len(images))
-    suspected[split.inliers] = kin.families
+    suspected[split.inliers] = duplicates.families
     first_with_hash = {images.fingerprints[i]: suspected[i] for i in split.inliers.tolist()}
     for index in split.distinct.copies.tolist():
         suspected[index] = first_with_hash.get(images.fingerprints[index], suspected[index])
     return Review(notices, not dependent, near_copies, suspected)
 
 
-def _near_copies(kin: Kinship, split: Split) -> int:
-    """How many groups are all but copies of another, in one image or more."""
+def _near_copies(duplicates: NearDuplicates, split: Split) -> int:
+    """How many groups hold a near duplicate of an image of an earlier group."""
     groups = split.groups[split.inliers].tolist()
     first_group: dict[int, int] = {}
-    pairs = zip(kin.families.tolist(), groups)
+    pairs = zip(duplicates.families.tolist(), groups)
     return len({group for family, group in pairs if first_group.setdefault(family, group) != group})
 
 
@@ -106,8 +111,8 @@ def _of_near_copies(count: int, among: int, labelled: bool) -> Notice:
     )
 
 
-def _of_memory(images: NormalSet, split: Split) -> Iterator[Notice]:
-    """Patches that --groups joins may depend on each other freely."""
+def _of_autocorrelation(images: NormalSet, split: Split) -> Iterator[Notice]:
+    """A notice if successive patches of different groups are correlated."""
     origins = images.origins
     successive = [
         (before, after)
@@ -116,7 +121,7 @@ def _of_memory(images: NormalSet, split: Split) -> Iterator[Notice]:
         and origins[before].whole == origins[after].whole
         and split.groups[before] != split.groups[after]
     ]
-    if correlation := memory(images, np.array(successive)):
+    if correlation := autocorrelation(images, np.array(successive)):
         yield Notice(
             "long_memory",
             "successive patches depend on each other: their levels or spreads correlate by "
@@ -147,16 +152,16 @@ def _spread(indices: list[int], count: int) -> list[int]:
 def _of_resizing(
     pipeline: Pipeline, images: NormalSet, listing: Iterable[Entry]
 ) -> Iterator[Notice]:
-    """Any model reconstructs a smoother image better, so only OpenCV's rougher one is tried."""
+    """A notice if OpenCV's resizing suits the model better. Smoother ones always seem to."""
     options = pipeline.options
     if not options.resize or options.resize.startswith(OPENCV) or options.score == "output":
         return
     _, colon, size = options.resize.partition(":")
-    other = dataclasses.replace(options, resize=f"{OPENCV}{colon}{size}")
+    other = replace(options, resize=f"{OPENCV}{colon}{size}")
     errors = []
     for used in options, other:
-        preparation = dataclasses.replace(images.reader.preparation, options=used)
-        read = dataclasses.replace(images.reader, preparation=preparation).many(listing)
+        preparation = replace(images.reader.preparation, options=used)
+        read = replace(images.reader, preparation=preparation).many(listing)
         some = [image for image in itertools.islice(read, TRIED) if isinstance(image, Image)]
         errors.append([relative_error(x.values, pipeline.ranker(x).output) for x in some])
     if len(errors[0]) == len(errors[1]) and sum(errors[1]) < CLEARLY * sum(errors[0]):
@@ -240,8 +245,8 @@ def _of_count(images: NormalSet, split: Split) -> Iterator[Notice]:
         )
 
 
-def _of_missing_groups(images: NormalSet, kin: Kinship) -> Iterator[Notice]:
-    if kin.clustered:
+def _of_missing_groups(images: NormalSet, duplicates: NearDuplicates) -> Iterator[Notice]:
+    if duplicates.clustered:
         yield Notice(
             "clusters",
             "the normal images fall into a few tight clusters, so no bound on the false alarms is "

@@ -1,10 +1,10 @@
 """DICOM, in the physical units of its rescale, with larger values brighter."""
 
 import contextlib
-import dataclasses
 import warnings
 import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -67,16 +67,8 @@ def read_dicom(path: Path) -> list[Stored]:
         pitch = data.get("PixelSpacing") or data.get("ImagerPixelSpacing")
         spacing = tuple(map(float, pitch)) if pitch else None
     values = rescaled[0] if frames == 1 else np.stack(rescaled)
-    return [
-        Stored(
-            values,
-            picture=True,
-            warnings=(LOSSY,) if lossy else (),
-            geometry=geometry,
-            series=series,
-            spacing=spacing,
-        )
-    ]
+    stored = Stored(values, picture=True, warnings=(LOSSY,) if lossy else ())
+    return [replace(stored, geometry=geometry, series=series, spacing=spacing)]
 
 
 def _decoded(pydicom: Any, data: Any, frames: int, codec: str) -> np.ndarray:
@@ -174,7 +166,7 @@ def in_order(stored: Stored) -> Stored:
         return stored
     order = np.argsort(places, kind="stable")
     geometry = _stacked(planes[order], stored.geometry.shape[1:])
-    return dataclasses.replace(stored, values=stored.values[order], geometry=geometry)
+    return replace(stored, values=stored.values[order], geometry=geometry)
 
 
 def series_of(path: Path) -> tuple[str, int] | None:
@@ -213,7 +205,7 @@ def read_series(paths: Sequence[Path]) -> Stored:
         )
     if placed:
         geometry = _stacked(affines[order], values.shape[1:3])
-    return dataclasses.replace(slices[0], values=values, warnings=notes, geometry=geometry)
+    return replace(slices[0], values=values, warnings=notes, geometry=geometry)
 
 
 def _check_inflated(pydicom: Any, path: Path) -> None:

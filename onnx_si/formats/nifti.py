@@ -34,10 +34,7 @@ def read_nifti(path: Path) -> list[Stored]:
         # With both codes zero, as in every Analyze file, the header says nothing of orientation.
         if header.get("sform_code") or header.get("qform_code"):
             unit = MILLIMETRES.get(code := int(header["xyzt_units"]) & 7, 1.0)
-            text = (
-                f"a NIfTI header's xyzt_units has no valid unit of length: its code {code} is "
-                "taken for millimetres"
-            )
+            text = f"a NIfTI header's xyzt_units has no valid unit: {code} is taken for millimetres"
             if code not in MILLIMETRES:
                 notes.append(Notice("nifti_units", text))
             affine = np.diag([unit, unit, unit, 1.0]) @ volume.affine

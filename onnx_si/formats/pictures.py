@@ -1,4 +1,4 @@
-"""PNG, JPEG, BMP, WebP, GIF, PGM and its kin, and TIFF."""
+"""PNG, JPEG, BMP, WebP, GIF, PGM, PPM, PBM, and TIFF."""
 
 import logging
 import math
@@ -36,11 +36,8 @@ def read_picture(path: Path) -> list[Stored]:
             if picture.format in ("PNG", "GIF", "WEBP") and getattr(picture, "n_frames", 1) > 1:
                 raise ValueError("it is animated; save its frames as files or as a TIFF")
             notes = (LOSSY,) if _has_lost(picture.format, path) else ()
-            if (
-                picture.format == "PNG"
-                and ";16" in str(picture.tile[0].args)
-                and picture.mode != "I;16"
-            ):
+            deep = picture.format == "PNG" and ";16" in str(picture.tile[0].args)
+            if deep and picture.mode != "I;16":
                 import imagecodecs  # Pillow would keep only 8 of these 16 bits.
 
                 return [_stored(picture, imagecodecs.png_decode(path.read_bytes()), notes)]

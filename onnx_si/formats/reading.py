@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from onnx_si.base.messages import InputError, counted, reported_as
-from onnx_si.formats import arrays, dicom, nifti, pictures, workbooks
+from onnx_si.formats import arrays, dicom, nifti, pictures, text_tables, workbooks
 from onnx_si.formats.arrays import read_hdf5, read_wav
+from onnx_si.formats.sheets import Columns
 from onnx_si.formats.stored import Stored
-from onnx_si.formats.tables import Columns
-from onnx_si.formats.text_tables import named_numbers, read_csv
+from onnx_si.formats.tables import read_table
+from onnx_si.formats.text_tables import named_numbers
 
 Format = Callable[[Path], list[Stored]]
 SIGNATURES: list[tuple[int, tuple[bytes, ...], Format]] = [
@@ -36,7 +37,7 @@ SUFFIXES = (
 )
 
 # Beside images these are mostly labels or notes, so a folder gives them only if it has no other.
-DATA_SUFFIXES = (*workbooks.SUFFIXES, ".h5", ".hdf5", ".hdf", ".wav")
+DATA_SUFFIXES = (*workbooks.SUFFIXES, *text_tables.COMPRESSED, ".h5", ".hdf5", ".hdf", ".wav")
 
 # Pictures that are not read.
 OTHER_PICTURES = (".jp2", ".j2k", ".jxl", ".heic", ".heif", ".avif", ".exr", ".tga", ".dng", ".psd")
@@ -60,8 +61,8 @@ def format_of(path: Path) -> Format | None:
     name = path.name.lower()
     if nifti.is_nifti(path):
         return nifti.read_nifti
-    if name.endswith((".csv", ".tsv", ".txt", *workbooks.SUFFIXES)):
-        return read_csv
+    if name.endswith((*text_tables.SUFFIXES, *workbooks.SUFFIXES)):
+        return read_table
     with path.open("rb") as stream:
         start = stream.read(132)
     return next((read for at, marks, read in SIGNATURES if start.startswith(marks, at)), None)
@@ -77,8 +78,8 @@ def read(name: str, columns: Columns | None = None) -> list[Stored]:
         if reader is None:
             known = " ".join(SUFFIXES + DATA_SUFFIXES)
             raise ValueError(f"it is damaged, or of none of the formats {known}")
-        if reader is read_csv:
-            return read_csv(path, columns, member)
+        if reader is read_table:
+            return read_table(path, columns, member)
         if member is None:
             found = reader(path)
         elif reader is read_hdf5:

@@ -1,8 +1,7 @@
 """What a format's reader returns."""
 
-import dataclasses
 import importlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +53,7 @@ class Stored:
     spacing: tuple[float, ...] | None = None
 
     def having(self, values: np.ndarray) -> "Stored":
-        return dataclasses.replace(self, values=values)
+        return replace(self, values=values)
 
     def as_grey_picture(self) -> "Stored | None":
         """If it is an array of grey that was saved as RGB or RGBA."""
@@ -63,7 +62,7 @@ class Stored:
             return None
         if not (values[..., :3] == values[..., :1]).all():
             return None
-        return dataclasses.replace(self, picture=True, alpha=values.shape[-1] == 4)
+        return replace(self, picture=True, alpha=values.shape[-1] == 4)
 
     def views(self) -> list[np.ndarray]:
         """A picture's channels, from the fewest that lose nothing to all of them."""

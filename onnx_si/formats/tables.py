@@ -3,86 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from onnx_si.base.messages import Notice, listed, spelling
-
-
-@dataclass(frozen=True)
-class Chosen:
-    """The places of the columns of values, in the model's order, and of the one with the ids."""
-
-    values: list[int]
-    id: int | None
-    names: tuple[str, ...] | None
-    warnings: tuple[Notice, ...] = ()
-
-
-@dataclass(frozen=True)
-class Columns:
-    """`id` and `ignore` are those options. `expected` names the values of the normal images."""
-
-    id: str | None = None
-    ignore: Sequence[str] = ()
-    expected: Sequence[str] | None = None
-
-    @property
-    def named(self) -> list[str]:
-        return [*self.ignore, *([self.id] if self.id else [])]
-
-    def heads(self, cells: Sequence[str]) -> bool:
-        """Whether `cells` must be the header, by the names that it holds."""
-        own = set(map(spelling, cells))
-        words = {spelling(name) for name in self.named if not name.isdecimal()}
-        expected = set(map(spelling, self.expected or ()))
-        return bool(own & words) or (
-            len(expected) > 1 and len(own & expected) > 0.9 * len(expected)
-        )
-
-    def chosen(self, header: Sequence[str] | None, width: int) -> Chosen:
-        """Without a header, a column's name is its number, from 1."""
-        keys = list(map(spelling, header or map(str, range(1, width + 1))))
-        places = {key: place for place, key in enumerate(keys)}
-        if (absent := [n for n in self.named if spelling(n) not in places]) and not self.expected:
-            there = (
-                f"it has {listed(header)}"
-                if header
-                else "it has no header, so give its number, from 1"
-            )
-            raise ValueError(f"it has no column {absent[0]!r}; {there}")
-        left_out = set(map(spelling, self.named))
-        kept = [place for place, key in enumerate(keys) if key not in left_out]
-        if not kept:
-            raise ValueError("--id and --ignore leave no column")
-        own = places.get(spelling(self.id)) if self.id else None
-        names = tuple(header[place] for place in kept) if header else None
-        if names and (not all(names) or max(Counter(keys[place] for place in kept).values()) > 1):
-            names = None
-        if not self.expected:
-            return Chosen(kept, own, names)
-        missing = [name for name in self.expected if spelling(name) not in places]
-        if names is None or (len(missing) == len(self.expected) == len(kept)):
-            text = (
-                "a table's columns are taken in their order: they are not named as those of the "
-                f"normal images, {listed(self.expected)}"
-            )
-            return Chosen(
-                kept,
-                own,
-                names,
-                (Notice("unnamed_columns", text),) if len(kept) > 1 or names is not None else (),
-            )
-        if missing:
-            raise ValueError(f"it lacks columns that the normal images have: {listed(missing)}")
-        order = [places[spelling(name)] for name in self.expected]
-        further = [name for name, place in zip(names, kept) if place not in set(order)]
-        text = f"a table has columns that the normal images lack: {listed(further)} left out"
-        return Chosen(
-            order, own, tuple(self.expected), (Notice("further_columns", text),) if further else ()
-        )
-
+from onnx_si.base.messages import Notice
+from onnx_si.formats import text_tables, workbooks
+from onnx_si.formats.sheets import GAP, NUMBER, THOUSANDS, Columns, Line, Sheet, number, texts
+from onnx_si.formats.stored import Stored
 
 SUMMARY_LABEL = re.compile(
     r"((grand|sub) ?)?totals?|sum|mean|average|avg|median|min(imum)?|max(imum)?|range|count"
@@ -96,6 +24,77 @@ FEWEST_COLUMNS = 3
 
 # A sheet shows its results rounded, by up to this share of a column's spread.
 ROUNDED = 0.01
+
+
+def read_table(path: Path, columns: Columns | None = None, name: str | None = None) -> list[Stored]:
+    """A value that is missing becomes NaN. `name` is that of a workbook's sheet."""
+    columns = columns or Columns()
+    if path.name.lower().endswith(workbooks.SUFFIXES):
+        sheet = workbooks.typed_sheet(path, columns, name)
+    else:
+        sheet = text_tables.csv_sheet(path, columns)
+    if not (rows := sheet.rows):
+        raise ValueError("it has no row of numbers")
+    first = rows[0][0]
+    width = len(rows[0][1])
+    for line, cells in rows:
+        if len(cells) != width:
+            raise ValueError(f"line {line} has {len(cells)} values, and line {first} has {width}")
+    header = [""] * (len(sheet.header) == width - 1 > 1) + sheet.header  # R heads no row names.
+    start = _first_column(header, rows, columns)
+    chosen = columns.chosen(header[start:] if len(header) == width else None, width - start)
+    places = [start + place for place in chosen.values]
+    values = _numbers(sheet, places)
+    notices = [*sheet.warnings, *chosen.warnings]
+    others = sorted(set(range(width)) - set(places))
+    labels = [texts(cells[place] for place in others) for _, cells in rows[-MOST_SUMMARY_ROWS:]]
+    if count := summary_rows_at_end(values, labels):
+        text = f"from line {rows[-count][0]} on, its rows are means, totals or the like"
+        notices.append(
+            Notice("summary_row", f"a table ends in a summary: {text}, and are left out")
+        )
+        rows = rows[:-count]
+        values = values[:-count]
+    ids = None if chosen.id is None else _ids(rows, start + chosen.id)
+    return [Stored(values, warnings=tuple(notices), table=True, columns=chosen.names, ids=ids)]
+
+
+def _first_column(header: list[str], rows: list[Line], columns: Columns) -> int:
+    """After any empty ones, and a data frame's unnamed index."""
+    for start, cells in enumerate(zip(*(cells for _, cells in rows))):
+        if any(cell != "" for cell in cells) or columns.heads(header[start : start + 1]):
+            counts = texts(np.arange(len(rows)) + (str(cells[0]) == "1"))
+            return start + (
+                len(header) > start + 1 and not header[start] and texts(cells) == counts
+            )
+    raise ValueError("it has no row of numbers")
+
+
+def _ids(rows: list[Line], place: int) -> tuple[str, ...]:
+    """An id that is empty, or repeats, gets its line's number."""
+    ids = {line: str(cells[place]) for line, cells in rows}
+    unique = {name for name, count in Counter(ids.values()).items() if name and count == 1}
+    return tuple(name if name in unique else f"{name} line {n}".strip() for n, name in ids.items())
+
+
+def _numbers(sheet: Sheet, places: list[int]) -> np.ndarray:
+    """Only cells of text can be unclear."""
+    cells = ((line, place, row[place]) for line, row in sheet.rows for place in places)
+    written = [(line, place, cell) for line, place, cell in cells if isinstance(cell, str)]
+    for line, place, cell in written:
+        if not (NUMBER.fullmatch(cell) or GAP.fullmatch(cell)):
+            raise ValueError(
+                f"line {line}, column {place + 1}: {cell!r} is not a plain number; save values "
+                "with no units or separators, and name other columns with --id or --ignore"
+            )
+    commas = [(line, cell) for line, _, cell in written if "," in cell]
+    thousands = not sheet.decimal_commas and all(THOUSANDS.fullmatch(cell) for _, cell in commas)
+    if commas and (thousands or any("." in cell for _, _, cell in written)):
+        raise ValueError(
+            f"line {commas[0][0]}: the comma in {commas[0][1]!r} could mark decimals or thousands; "
+            "save the table with decimal points and no thousands separators"
+        )
+    return np.array([[number(row[place]) for place in places] for _, row in sheet.rows], float)
 
 
 def summary_rows_at_end(values: np.ndarray, labels: Sequence[Sequence[str]]) -> int:

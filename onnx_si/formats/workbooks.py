@@ -1,46 +1,49 @@
-"""Tables that are not plain text: XLSX, Parquet and compressed CSV. Each becomes lines of text."""
+"""Tables whose cells have types: XLSX and Parquet."""
 
-import csv
 import datetime
-import gzip
-import io
+import decimal
 import warnings
 import zipfile
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from onnx_si.base import limits
+from onnx_si.formats.sheets import Cell, Columns, Line, Sheet, texts, with_header
 from onnx_si.formats.stored import extra_library
+from onnx_si.formats.text_tables import TO_ASCII
 
 WORKBOOKS = (".xlsx", ".xlsm")
 PARQUET = (".parquet", ".pq")
-COMPRESSED = (".csv.gz", ".tsv.gz", ".txt.gz")
-SUFFIXES = (*WORKBOOKS, *PARQUET, *COMPRESSED)
+SUFFIXES = (*WORKBOOKS, *PARQUET)
 
 
-def content(path: Path, sheet: str | None = None) -> bytes:
-    """As CSV would hold it."""
-    name = path.name.lower()
-    if name.endswith(COMPRESSED):
-        with gzip.open(path) as stream:
-            text = stream.read(limits.TEXT_BYTES.most + 1)
-        limits.TEXT_BYTES.check(len(text), str(path))
-        return text
-    rows = _parquet_rows(path) if name.endswith(PARQUET) else _sheet_rows(path, sheet)
-    written = io.StringIO()
-    writer = csv.writer(written, delimiter="\t", lineterminator="\n")
-    for row in rows:
-        writer.writerow(map(_cell, row))
-        limits.TEXT_BYTES.check(written.tell(), str(path))
-    return written.getvalue().encode()
+def typed_sheet(path: Path, columns: Columns, name: str | None = None) -> Sheet:
+    """Parquet states its header. In a workbook, it is found as in CSV."""
+    rows = typed_rows(path, name)
+    if path.name.lower().endswith(PARQUET):
+        return Sheet(texts(rows[0][1]), rows[1:])
+    sheet = with_header([(line, cells) for line, cells in rows if cells], columns)
+    width = max(sheet.width, len(sheet.header))
+    return replace(sheet, rows=[(n, row + [""] * (width - len(row))) for n, row in sheet.rows])
 
 
-def _cell(value: object) -> str:
+def typed_rows(path: Path, name: str | None = None) -> list[Line]:
+    if path.name.lower().endswith(PARQUET):
+        return [(line, list(map(_cell, row))) for line, row in enumerate(_parquet_rows(path), 1)]
+    rows = [(line, list(map(_cell, row))) for line, row in enumerate(_sheet_rows(path, name), 1)]
+    for _, cells in rows:
+        while cells and cells[-1] == "":
+            cells.pop()
+    return rows
+
+
+def _cell(value: object) -> Cell:
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    if isinstance(value, bool):
-        return str(int(value))
-    return "" if value is None else " ".join(str(value).split())
+    if isinstance(value, int | float | decimal.Decimal):
+        return int(value) if isinstance(value, int) else float(value)
+    return "" if value is None else " ".join(str(value).translate(TO_ASCII).split())
 
 
 def _sheet_rows(path: Path, name: str | None) -> Iterable[Iterable[object]]:
@@ -60,9 +63,7 @@ def _sheet_rows(path: Path, name: str | None) -> Iterable[Iterable[object]]:
             )
         if name is not None and name not in filled:
             raise ValueError(f"it has no sheet {name!r} with values; it has {', '.join(filled)}")
-        rows = list(filled[name or next(iter(filled))].values) if filled else []
-    width = max(map(len, rows), default=0)
-    return ([*row, *[None] * (width - len(row))] for row in rows)
+        return list(filled[name or next(iter(filled))].values) if filled else []
 
 
 def _parquet_rows(path: Path) -> Iterable[Iterable[object]]:

@@ -30,6 +30,7 @@ IN_PLACE = ELEMENTWISE | {
     *("Pad", "Slice", "Resize", "Upsample", "Concat", "DepthToSpace", "SpaceToDepth"),
     *("BatchNormalization", "InstanceNormalization", "GroupNormalization"),
 }
+RESHAPING = {"Reshape", "Flatten", "Squeeze", "Unsqueeze"}
 
 
 @dataclass(frozen=True)
@@ -165,11 +166,8 @@ def output_order(
         )
     if len(fitting) == 1:
         return in_model_order(grid, fitting[0])
-    if (
-        channels > 1
-        and has_channels
-        and (order := _from_last_window(graph, shapes, grid)) is not None
-    ):
+    order = _from_last_window(graph, shapes, grid) if channels > 1 and has_channels else None
+    if order is not None:
         return order
     return in_model_order(grid, channel_axis)
 
@@ -188,13 +186,7 @@ def _from_last_window(
             orders[node.output[0]] = np.arange(size).reshape(shape) if order is None else order
         elif order is not None and node.op_type == "Transpose":
             orders[node.output[0]] = order.transpose(_permutation(node, order.ndim))
-        elif order is not None and node.op_type in (
-            *IN_PLACE,
-            "Reshape",
-            "Flatten",
-            "Squeeze",
-            "Unsqueeze",
-        ):
+        elif order is not None and node.op_type in IN_PLACE | RESHAPING:
             orders[node.output[0]] = order.reshape(shape)
     found = orders.get(graph.output[0].name)
     return None if found is None else found.ravel()

@@ -185,21 +185,15 @@ def _mean_output(graph: GraphProto, target: ValueInfoProto, asked: str | None) -
     if asked is not None and asked not in {value.name for value in graph.output}:
         raise ModelError(f"the encoder has no output {asked!r}; it has {listed}")
     size = per_image(target)
-    names = [
-        value.name
-        for value in graph.output
-        if asked in (None, value.name) and (size is None or per_image(value) in (None, size))
-    ]
+    sized = [v.name for v in graph.output if size is None or per_image(v) in (None, size)]
+    names = [name for name in sized if asked in (None, name)]
     if not names:
         raise ModelError(
             f"the decoder takes {size} values an image, and the encoder's {asked or listed} does "
             "not give as many; export an encoder with the latent mean as an output of its own"
         )
-    drawn = [
-        name
-        for name in names
-        if any(node.op_type in NORMAL for node in walk.ancestors(graph, [name]))
-    ]
+    made_by = {name: {node.op_type for node in walk.ancestors(graph, [name])} for name in names}
+    drawn = [name for name in names if not made_by[name].isdisjoint(NORMAL)]
     means = [name for name in names if MEAN_WORDS & set(re.split("[^a-z]+", name.lower()))]
     for found in names, means, drawn, [name for name in names if not SPREAD.search(name)]:
         if len(found) == 1:

@@ -1,9 +1,8 @@
 """What turns a model's output into its reconstruction, where the file does not do that itself."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,12 +43,8 @@ class Head:
                 "counted from 0"
             )
         chosen = list(self.output_channels or range(output[0]))
-        if (
-            len(image) == 2
-            and len(chosen) == 1 < len(targets)
-            and not planar
-            and self.output_channels
-        ):
+        of_table = len(image) == 2 and not planar
+        if of_table and self.output_channels and len(chosen) == 1 < len(targets):
             # One number names a whole block of a table's columns, such as their means.
             chosen = [chosen[0] * len(targets) + i for i in range(len(targets))]
         if max(chosen) >= output[0]:
@@ -70,7 +65,7 @@ class Head:
             return wiring
         merged = len(picked) + np.arange(image[0] * plane).reshape(-1, plane)
         merged[targets] = np.arange(len(picked)).reshape(-1, plane)
-        return dataclasses.replace(wiring, merged=merged.ravel(), grid=image)
+        return replace(wiring, merged=merged.ravel(), grid=image)
 
 
 @dataclass(frozen=True)

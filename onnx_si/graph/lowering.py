@@ -48,15 +48,13 @@ def dependence(graph: GraphProto, values: dict[str, Any]) -> tuple[set[str], set
         seen = [name for i, name in enumerate(names) if name in varying and i != blind]
         if not seen:
             continue
-        if (
-            unsteady.intersection(seen)
-            or any(True for _ in walk.subgraphs(node))
-            or node.domain not in walk.STANDARD
-            or varying.intersection(node.input[SHAPE_FROM.get(node.op_type, len(node.input)) :])
-            or any(
-                getattr(values[name], "dtype", None) not in (np.float32, np.bool_) for name in seen
-            )
-        ):
+        has_subgraph = any(True for _ in walk.subgraphs(node))
+        shape_inputs = node.input[SHAPE_FROM.get(node.op_type, len(node.input)) :]
+        integral = any(
+            getattr(values[n], "dtype", None) not in (np.float32, np.bool_) for n in seen
+        )
+        opaque = has_subgraph or node.domain not in walk.STANDARD
+        if unsteady.intersection(seen) or opaque or varying.intersection(shape_inputs) or integral:
             unsteady |= outputs
         elif node.op_type == "Mul" and any(
             name in zero or (name not in varying and not values[name].any()) for name in names

@@ -1,12 +1,11 @@
 """A user's model, read and checked as far as is possible without an image."""
 
 import contextlib
-import dataclasses
 import functools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -58,10 +57,10 @@ class Model:
         """With other `values` for some of its further inputs."""
         proto = walk.copied(self.proto)
         replaced = compose.rebind_inputs(proto.graph, values)
-        return dataclasses.replace(
+        return replace(
             self,
             proto=proto,
-            given=dataclasses.replace(self.given, constants={**self.given.constants, **values}),
+            given=replace(self.given, constants={**self.given.constants, **values}),
             precise={name: value for name, value in self.precise.items() if name not in replaced},
         )
 
@@ -94,11 +93,9 @@ def read_model(
     apart: Weights = {}
     loaded = [load(part, apart) for part in (source, decoder) if part is not None]
     head = head or Head()
-    stacks = {
-        n: v
-        for proto, _, _ in loaded
-        for n, v in compose.stacks(proto.graph, constants or {}).items()
-    }
+    stacks: dict[str, np.ndarray] = {}
+    for proto, _, _ in loaded:
+        stacks |= compose.stacks(proto.graph, constants or {})
     constants = {**(constants or {}), **{name: stack[0] for name, stack in stacks.items()}}
     contents = tuple(proto.SerializeToString() for proto, _, _ in loaded)
     names = [name_of(source), *([] if decoder is None else [f"the decoder {name_of(decoder)}"])]

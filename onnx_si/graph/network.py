@@ -1,12 +1,11 @@
 """A graph on a device, with its threads, and checked against the user's own files."""
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +14,12 @@ import numpy as np
 from onnx_si.base.layout import Layout, Shape
 from onnx_si.base.messages import ModelError, RewriteError, VerificationError
 from onnx_si.graph import batching, lowering, walk
-from onnx_si.graph.direct import Direct
 from onnx_si.graph.head import Head
 from onnx_si.graph.model import Model, about
-from onnx_si.graph.outputs import Headed, placed
+from onnx_si.graph.outputs import WithHead, placed
 from onnx_si.graph.program import Program
 from onnx_si.graph.runtime import largest
-from onnx_si.graph.shaped import Form, Graph, Run, Shaped
+from onnx_si.graph.shaped import Direct, Form, Graph, Run, Shaped
 from onnx_si.graph.tiles import Tiled
 from onnx_si.ops.device import Array, Device
 from onnx_si.ops.registry import NoRule
@@ -54,7 +52,7 @@ def graph_for(model: Model, layout: Layout, tile: Shape, searched: bool, threads
                 direct = Direct(model, tile, axis, threads)
         whole = direct or Shaped(model, tile, axis)
         if model.head != Head():
-            whole = Headed(whole, model.head.wiring(tile, whole.grid, model.planar))
+            whole = WithHead(whole, model.head.wiring(tile, whole.grid, model.planar))
         whole = placed(whole, model, tile, axis) if model.planar else whole
     return whole if tile == layout.grid else Tiled(whole, layout.grid)
 
@@ -110,22 +108,20 @@ class Network:
         return self.graph.grid
 
     def checked(self) -> "Network":
-        """This network, or a plainer one if a probe image shows that a rewrite changed it."""
+        """This network, or a less rewritten one if a rewrite changes a probe image's output."""
         inner = self.graph.inner if isinstance(self.graph, Tiled) else self.graph
         try:
-            tile = self if inner is self.graph else dataclasses.replace(self, graph=inner)
+            tile = self if inner is self.graph else replace(self, graph=inner)
             tile.check(batching.probes(1, inner.size))
         except RewriteError:
-            return self.plainer().checked()
+            return self.less_rewritten().checked()
         return self
 
-    def plainer(self) -> "Network":
-        return dataclasses.replace(
-            self, form=Form.PLAIN if self.form is Form.OPTIMISED else Form.AS_GIVEN
-        )
+    def less_rewritten(self) -> "Network":
+        return replace(self, form=Form.PLAIN if self.form is Form.OPTIMISED else Form.AS_GIVEN)
 
     def may_explain(self, error: VerificationError) -> bool:
-        """Whether a plainer form could do away with `error`."""
+        """Whether a less rewritten form of the graph could do away with `error`."""
         return self.form is Form.OPTIMISED or (
             self.form is Form.PLAIN and isinstance(error, RewriteError)
         )

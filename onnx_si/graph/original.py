@@ -44,11 +44,8 @@ class Original:
 
     def __init__(self, files: Files, output: str, pools: Mapping[str, list[Axis]]) -> None:
         self.latent = files.latent
-        ends = (
-            [(output, "")]
-            if not files.latent
-            else [(files.latent.name, compose.ENCODER), (output, "")]
-        )
+        ends = [(files.latent.name, compose.ENCODER)] if files.latent else []
+        ends.append((output, ""))
         self.stages = []
         for content, (name, prefix) in zip(files.parts, ends):
             model = ModelProto.FromString(content)

@@ -1,7 +1,7 @@
 """Graphs that bring a model's output onto the image: through its head, or placed as a map."""
 
-import dataclasses
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from onnx import GraphProto, ValueInfoProto
 from onnx_si.base.layout import Shape
 from onnx_si.base.messages import ModelError, Notice, slices
 from onnx_si.graph import axes, runtime, walk
+from onnx_si.graph.axes import RESHAPING
 from onnx_si.graph.head import ACTIVATIONS, Wiring
 from onnx_si.graph.model import Model
 from onnx_si.graph.program import Builder, Program, Step
@@ -18,7 +19,7 @@ from onnx_si.ops.device import Array, Device
 from onnx_si.ops.registry import Op, Varying
 
 
-class Headed(Wrapped):
+class WithHead(Wrapped):
     def __init__(self, inner: Graph, wiring: Wiring) -> None:
         self.inner = inner
         self.wiring = wiring
@@ -45,18 +46,8 @@ class Headed(Wrapped):
 
 # These move pixels. The others of a preparation change all pixels alike.
 MOVING = {"Resize", "Upsample", "Slice", "Gather"}
-PREPARING = MOVING | {
-    "Identity",
-    "Cast",
-    "Add",
-    "Sub",
-    "Mul",
-    "Div",
-    "Reshape",
-    "Transpose",
-    "Expand",
-}
-PREPARING |= {"Squeeze", "Unsqueeze"}
+PREPARING = MOVING | RESHAPING | {"Identity", "Cast", "Add", "Sub", "Mul", "Div"}
+PREPARING |= {"Transpose", "Expand"}
 
 # A span's end within this many pixels of the image's is at it.
 AT_THE_EDGE = 0.45
@@ -92,10 +83,7 @@ class Placed(Wrapped):
 
     @property
     def warnings(self) -> list[Notice]:
-        text = (
-            f"the model crops its images: its map covers {slices(self.box)}, and nothing outside "
-            "is examined"
-        )
+        text = f"the model crops its images: its map covers {slices(self.box)}, and no more"
         if self.covered.all():
             return self.inner.warnings
         return [*self.inner.warnings, Notice("cropped_map", text)]
@@ -117,7 +105,7 @@ class Placed(Wrapped):
 
         steps = (*inner.steps, Step("the map's place", Op(forward), (inner.output,), "placed"))
         shapes = inner.shapes | {"placed": Varying(self.index.shape)}
-        return dataclasses.replace(inner, steps=steps, shapes=shapes, output="placed")
+        return replace(inner, steps=steps, shapes=shapes, output="placed")
 
     def trace(self, image: np.ndarray) -> dict[str, Any]:
         return self.inner.trace(image)
@@ -158,11 +146,8 @@ def _spans(model: Model, grid: Shape, channel_axis: int | None) -> list[Span] | 
     shape = model.input.shape(grid, channel_axis, model.input.batch or 1)
     feed = axes.in_model_order(grid, channel_axis)
     coordinates = np.indices(grid, sparse=True)[1:]
-    images = [
-        np.zeros(1),
-        np.ones(1),
-        *((along + 0.5) / n for along, n in zip(coordinates, grid[1:])),
-    ]
+    images = [np.zeros(1), np.ones(1)]
+    images += [(along + 0.5) / n for along, n in zip(coordinates, grid[1:])]
     runs = [
         session.run(np.resize(np.broadcast_to(x, grid).ravel()[feed], shape).astype(np.float32))
         for x in images
@@ -190,6 +175,5 @@ def _span(coordinates: np.ndarray, length: int) -> Span | None:
     low = start - step / 2
     high = start + step * (count - 0.5)
     near = max(AT_THE_EDGE, abs(step) / 2 + 0.05)
-    return 0.0 if abs(low) < near else float(low), float(length) if abs(
-        high - length
-    ) < near else float(high)
+    low = 0 if abs(low) < near else low
+    return float(low), float(length if abs(high - length) < near else high)

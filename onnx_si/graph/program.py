@@ -1,9 +1,8 @@
 """A program: rules in order, each reading the outputs of earlier ones."""
 
-import dataclasses
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -33,8 +32,8 @@ class Program:
 
     @cached_property
     def units(self) -> int:
-        """How many values can bend."""
-        return sum(self.shapes[step.output].size for step in self.steps if step.op.bends)
+        """How many values can have a breakpoint."""
+        return sum(self.shapes[step.output].size for step in self.steps if step.op.breakpoints)
 
     @cached_property
     def filters(self) -> int:
@@ -54,12 +53,13 @@ class Program:
             {name for name in step.inputs if last[name] == i} for i, step in enumerate(self.steps)
         ]
 
-    def count_bends(self, images: Array) -> int:
-        """How many values bend between two images, if each runs straight from one to the other."""
+    def count_breakpoints(self, images: Array) -> int:
+        """The breakpoints between two images, if each tensor runs straight between them."""
         z = self.device.upload([0.0, 1.0])
         counts = []
         self.forward(
-            lambda op, v: counts.append(len(op.bends(z, *v)) if op.bends else 0), image=images
+            lambda op, v: counts.append(len(op.breakpoints(z, *v)) if op.breakpoints else 0),
+            image=images,
         )
         return sum(counts)
 
@@ -89,7 +89,7 @@ class Program:
                 del steps[before.output]
                 step = Step(before.label, op, before.inputs, step.output)
             steps[step.output] = step
-        return dataclasses.replace(self, steps=tuple(steps.values()))
+        return replace(self, steps=tuple(steps.values()))
 
     def _fuse(self, first: Step, second: Step, rectifiers: bool) -> Op | None:
         if rectifiers and first.op.rectified and second.op.slope is not None:

@@ -1,4 +1,4 @@
-"""A model for images of one shape: the ways to run it, and its rules."""
+"""A model for images of one shape: traced, with its rules, or run as it stands."""
 
 import enum
 import math
@@ -12,9 +12,9 @@ import numpy as np
 from onnx import NodeProto
 
 from onnx_si.base.layout import Shape, squeezed
-from onnx_si.base.messages import Notice
-from onnx_si.graph import axes, batching, lowering, runtime, tracing, walk
-from onnx_si.graph.batching import keeps_apart
+from onnx_si.base.messages import ModelError, Notice
+from onnx_si.graph import axes, batching, lowering, padding, refusals, runtime, tracing, walk
+from onnx_si.graph.batching import keeps_apart, probes
 from onnx_si.graph.model import Model
 from onnx_si.graph.original import Original
 from onnx_si.graph.program import Builder, Program
@@ -69,7 +69,7 @@ class Graph(ABC):
 
     @property
     def warnings(self) -> list[Notice]:
-        return self.shaped.own.warnings
+        return self.shaped.given.warnings
 
     def trace(self, image: np.ndarray) -> dict[str, Any]:
         """onnxruntime's value of each tensor that it can tell, under its name in the program."""
@@ -92,7 +92,7 @@ class Order:
 
 
 class Shaped(Graph):
-    """`own` is the graph at the user's batch size, and `traced` the one that we run.
+    """`given` is the graph at the user's batch size, and `traced` the one that we run.
 
     `apart` says that no op of it mixes the images of a batch.
     """
@@ -100,11 +100,11 @@ class Shaped(Graph):
     def __init__(self, model: Model, grid: Shape, channel_axis: int | None) -> None:
         self.model = model
         self.size = math.prod(grid)
-        self.own = own = tracing.own_graph(model, grid, channel_axis)
-        self.apart = own.batch == 1 or keeps_apart(own.proto.graph, own.values, own.batch)
-        if own.batch > 1:
-            batching.check_independent(own.runner())
-        self.traced = traced = tracing.for_one_image(own) if own.batch > 1 else own
+        self.given = given = tracing.given_graph(model, grid, channel_axis)
+        self.apart = given.batch == 1 or keeps_apart(given.proto.graph, given.values, given.batch)
+        if given.batch > 1:
+            batching.check_independent(given.runner())
+        self.traced = traced = tracing.for_one_image(given) if given.batch > 1 else given
         shapes = {
             name: (1, *value.shape[1:]) if traced.batch > 1 else value.shape
             for name, value in traced.values.items()
@@ -128,7 +128,7 @@ class Shaped(Graph):
 
     @cached_property
     def original(self) -> Original:
-        return Original(self.model.given, self.own.output, self.own.pools)
+        return Original(self.model.given, self.given.output, self.given.pools)
 
     @property
     def tolerance(self) -> float:
@@ -136,11 +136,11 @@ class Shaped(Graph):
         return max(TOLERANCE, self.original.rounding)
 
     def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
-        own = self.own
+        given = self.given
         traced = self.traced
         if form is Form.AS_GIVEN:
             runner = runtime.Runner(
-                self.original, own.shape, own.batch, own.outputs, not self.apart
+                self.original, given.shape, given.batch, given.outputs, not self.apart
             )
             return self.order.around(runner)
         runner = traced.runner(
@@ -198,3 +198,66 @@ class Wrapped(Graph):
     @property
     def warnings(self) -> list[Notice]:
         return self.inner.warnings
+
+
+class Direct(Graph):
+    """Raises `ModelError` for any model that it cannot take as it stands."""
+
+    def __init__(self, model: Model, grid: Shape, channel_axis: int | None, threads: int) -> None:
+        self._given = (model, grid, channel_axis)
+        self.size = math.prod(grid)
+        graph = model.proto.graph
+        loops = any(node.op_type == "Loop" for node in walk.all_nodes(graph.node))
+        odd = loops or len(graph.output) > 1 or padding.odd_pools(graph)
+        if odd or model.converted or model.input.batch not in (None, 1):
+            raise ModelError("it must be traced")
+        shape = model.input.shape(grid, channel_axis, 1)
+        proto = walk.copied(model.proto)
+        refusals.check_sizes(proto, shape)
+        walk.fix_input(proto.graph, shape)
+        session = runtime.Session(proto, threads=threads, weights=model.weights)
+        output = session.session.get_outputs()[0]
+        made = tuple(output.shape)
+        if not made or not all(isinstance(length, int) for length in made):
+            made = session.run(probes(1, self.size).reshape(shape))[0].shape
+        self.grid = axes.output_grid(made, grid, model.head.picks)
+        ends = [end for end in (0, -1) if squeezed(made) == axes.with_channels_at(self.grid, end)]
+        clear = len(ends) == 1 or (ends and self.grid[0] == 1)
+        picked = model.head.picks and self.grid[1:] == grid[1:]
+        fits = model.planar or self.grid == grid or picked
+        if not (output.type == "tensor(float)" and clear and fits):
+            raise ModelError("its output must be traced")
+        written = axes.in_model_order(self.grid, ends[0])
+        order = Order(axes.in_model_order(grid, channel_axis), np.argsort(written))
+        self._run = order.around(runtime.Runner(session, shape, 1, math.prod(made)))
+
+    @cached_property
+    def shaped(self) -> Shaped:
+        return Shaped(*self._given)
+
+    @property
+    def largest(self) -> int:
+        return self.size
+
+    @property
+    def rewritten(self) -> bool:
+        return False
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return []
+
+    def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
+        return Run(self._outputs)
+
+    def _outputs(self, images: np.ndarray) -> np.ndarray:
+        """A variance that overflows makes `0 * variance` NaN. The traced graph is rid of that."""
+        outputs = self._run.function(images)
+        return outputs if np.isfinite(outputs).all() else self._folded.function(images)
+
+    @cached_property
+    def _folded(self) -> Run:
+        return self.shaped.run(Form.OPTIMISED)
+
+    def lowered(self, device: Device) -> Program:
+        return self.shaped.lowered(device)

@@ -1,9 +1,9 @@
 """A model applied to a larger image, tile by tile. That is one more piecewise-linear graph."""
 
-import dataclasses
 import functools
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Tiled(Wrapped):
         return Run(blended, inner.on_gpu)
 
     def lowered(self, device: Device) -> Program:
-        """Each tile has its own steps and so its own cuts, but all share the rules' weights."""
+        """Each tile has its own steps and so its own knots, but all share the rules' weights."""
         inner = self.inner.lowered(device).fused()
         steps = []
         shapes = {"image": Varying((self.size,))}
@@ -60,7 +60,7 @@ class Tiled(Wrapped):
             steps.append(Step("a tile", Op(functools.partial(cut, at)), ("image",), f"{k} image"))
             for step in inner.steps:
                 inputs = tuple(f"{k} {name}" for name in step.inputs)
-                steps.append(dataclasses.replace(step, inputs=inputs, output=f"{k} {step.output}"))
+                steps.append(replace(step, inputs=inputs, output=f"{k} {step.output}"))
         weights = [device.upload(_outer(own)) for _, own in self.tiles]
 
         def blend(*outputs: Array) -> Array:

@@ -1,8 +1,7 @@
 """Run a model once for an image shape, to learn every tensor's shape and every constant."""
 
-import dataclasses
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -96,22 +95,18 @@ def _first_that_runs(model: Model, grid: Shape, channel_axis: int | None) -> tup
         for mended in [False, True][: 1 + bool(padding.odd_pools(model.proto.graph))]:
             try:
                 proto = walk.copied(model.proto)
-                pools = (
-                    padding.standard_windows(proto, _probe(shape, batch), model.weights)
-                    if mended
-                    else {}
-                )
+                pools = {}
+                if mended:
+                    pools = padding.standard_windows(proto, _probe(shape, batch), model.weights)
                 padding.spell_out(proto.graph, pools)
-                traced = dataclasses.replace(
-                    _traced(proto, shape, batch, model.weights), pools=pools
-                )
+                traced = replace(_traced(proto, shape, batch, model.weights), pools=pools)
                 return traced, _reconstruction(traced, grid, model.planar, model.head.picks)
             except ModelError as error:
                 errors.append(error)
     raise errors[0]
 
 
-def own_graph(model: Model, grid: Shape, channel_axis: int | None) -> Traced:
+def given_graph(model: Model, grid: Shape, channel_axis: int | None) -> Traced:
     """The user's graph at its own batch size, with one output and no sampling."""
     traced, output = _first_that_runs(model, grid, channel_axis)
     graph = traced.proto.graph
@@ -125,7 +120,7 @@ def own_graph(model: Model, grid: Shape, channel_axis: int | None) -> Traced:
     if not zero:
         return traced
     fold_products(graph, zero)
-    return dataclasses.replace(
+    return replace(
         _traced(traced.proto, traced.shape, traced.batch, model.weights), pools=traced.pools
     )
 
@@ -220,7 +215,7 @@ def widened(traced: Traced, single: runtime.Runner) -> runtime.Runner:
     if traced.largest > BATCH_ELEMENTS // 2:
         return single
     rest = traced.shape[1:]
-    wide = dataclasses.replace(single, shape=(-1, *rest), batch=BATCH_ELEMENTS // traced.largest)
+    wide = replace(single, shape=(-1, *rest), batch=BATCH_ELEMENTS // traced.largest)
     images = batching.probes(3, math.prod(rest))
     try:
         if not keeps_apart(

@@ -1,7 +1,7 @@
 """How a scan lies in the patient: its orientation, and a mask or a reference on its grid."""
 
-import dataclasses
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,11 +20,9 @@ def orientation(stored: Stored, axes: int, index: int) -> str | None:
     """Where the spatial axes of a file's image number `index` point, as in "RAS"."""
     if (placed := stored.geometry) is None:
         return None
-    affine = (
-        placed.affine
-        if placed.planes is None or axes > 2
-        else placed.planes[index % len(placed.planes)]
-    )
+    affine = placed.affine
+    if placed.planes is not None and axes <= 2:
+        affine = placed.planes[index % len(placed.planes)]
     long = [axis for axis, length in enumerate(placed.shape) if length > 1]
     if len(long) < axes:
         return None
@@ -81,18 +79,16 @@ def aligned(companion: Stored, image: Stored, what: str, shared: bool) -> Stored
     if image.slices_last and not companion.slices_last:
         parts = [part[..., 0] for part in parts]
     picture = companion.picture and not image.slices_last
-    return dataclasses.replace(
+    return replace(
         companion, values=np.concatenate(parts), picture=picture, slices_last=image.slices_last
     )
 
 
 def _planes(placed: Geometry) -> list[Geometry]:
-    """DICOM places each frame by itself, in any order and at any distance."""
-    return (
-        [placed]
-        if placed.planes is None
-        else [Geometry(each, (1, *placed.shape[1:])) for each in placed.planes]
-    )
+    """The geometry of each DICOM frame, which may lie in any order and at any distance."""
+    if placed.planes is None:
+        return [placed]
+    return [Geometry(each, (1, *placed.shape[1:])) for each in placed.planes]
 
 
 def _taken(
@@ -107,12 +103,9 @@ def _taken(
             exact[0] = 0
         whole = np.round(np.nan_to_num(exact)).astype(np.int64)
         reached = whole @ corners
-        if (
-            np.abs(exact @ corners - reached).max() <= SAME_VOXEL
-            and (np.abs(whole[:, :3]).sum(axis=0)[np.array(target.shape) > 1] <= 1).all()
-            and (reached.min(axis=1) >= 0).all()
-            and (reached.max(axis=1) < grid.shape).all()
-        ):
+        on_voxels = np.abs(exact @ corners - reached).max() <= SAME_VOXEL
+        unscaled = (np.abs(whole[:, :3]).sum(axis=0)[np.array(target.shape) > 1] <= 1).all()
+        if on_voxels and unscaled and ((reached.T >= 0) & (grid.shape > reached.T)).all():
             along = np.indices(target.shape, sparse=True)
             return values[first:][
                 tuple(sum(k * i for k, i in zip(row, along)) + row[3] for row in whole)

@@ -13,9 +13,10 @@ from onnx_si.base import limits
 from onnx_si.base.arrays import numbered
 from onnx_si.base.atomic import replacing
 from onnx_si.base.messages import InputError, Notice, counted, listed, reported_as, spelling, warn
-from onnx_si.formats import arrays
+from onnx_si.formats import arrays, workbooks
 from onnx_si.formats.reading import format_of, read_array, split_member, stem
-from onnx_si.formats.text_tables import NUMBER, cells_of, text_lines
+from onnx_si.formats.sheets import NUMBER, texts
+from onnx_si.formats.text_tables import cells_of, text_lines
 from onnx_si.images.image import Origin
 from onnx_si.images.listing import ImageSource
 
@@ -81,10 +82,8 @@ class Groups:
             return [shown.setdefault(f.absolute().parent, str(f.parent)) for f in files if f]
         labels = self._by_name(origins) or ([] if by_name else self._in_order(origins))
         if "" in labels or not labels:
-            raise InputError(
-                f"the groups {self.name} give {origins[labels.index('') if labels else 0].name} "
-                "no label"
-            )
+            first_without = origins[labels.index("") if labels else 0]
+            raise InputError(f"the groups {self.name} give {first_without.name} no label")
         first: dict[str, str] = {}
         return [first.setdefault(spelling(label).removesuffix(".0"), label) for label in labels]
 
@@ -99,11 +98,8 @@ class Groups:
             labels = [row[column] for row in rows[start + 1 :]]
         else:
             labels = [row[0] for row in rows]
-            heads = [
-                i
-                for i, x in enumerate(labels[:4])
-                if LOOSE_HEADING.search(x) and not re.search(r"\d", x)
-            ]
+            words = [i for i, label in enumerate(labels[:4]) if not re.search(r"\d", label)]
+            heads = [i for i in words if LOOSE_HEADING.search(labels[i])]
             labels = labels[
                 max((i + 1 for i in heads if labels.count(labels[i]) == 1), default=0) :
             ]
@@ -129,11 +125,8 @@ class Groups:
             distinct = len(set(cells)) == len(cells) > 1
             if column == label_column or (counts and not (named and have_names)):
                 continue
-            if (
-                (named or (distinct and not numbers))
-                if have_names
-                else (named and numbers and distinct)
-            ):
+            like_names = named or (distinct and not numbers)
+            if like_names if have_names else (named and numbers and distinct):
                 raise InputError(
                     f"the groups {self.name} name none of the images: the column "
                     f"{header[column]!r} has {cells[0]!r}, and the first image is "
@@ -170,27 +163,18 @@ class Groups:
         return labels
 
     def _is_heading(self, cell: str) -> bool:
-        return (
-            spelling(cell) == spelling(self.column)
-            if self.column
-            else bool(HEADING.fullmatch(spelling(cell)))
-        )
+        if self.column:
+            return spelling(cell) == spelling(self.column)
+        return bool(HEADING.fullmatch(spelling(cell)))
 
     def _label_column(self, header: list[str] | None, names: int | None) -> int:
         others = [i for i in range(len(self.rows[-1])) if i != names]
         headed = [i for i in others if header and self._is_heading(header[i])]
         if len(headed) == 1 or (len(others) == 1 and not self.column):
             return (headed or others)[0]
-        there = (
-            f"among {listed([header[i] for i in others])}"
-            if header
-            else "and give the table a header"
-        )
-        cause = (
-            f"have no column {self.column!r}"
-            if self.column
-            else "leave unclear which column has the labels"
-        )
+        there = f"among {listed([header[i] for i in others])}" if header else "under a header"
+        unclear = "leave unclear which column has the labels"
+        cause = f"have no column {self.column!r}" if self.column else unclear
         raise InputError(f"the groups {self.name} {cause}; name it as {self.name}:COLUMN, {there}")
 
 
@@ -254,6 +238,8 @@ def _rows(source: ImageSource) -> Table:
             values = arrays.load_npz(path, limits.DECOMPRESSED_BYTES, member)[member]
         elif format_of(path) in (arrays.read_npy, arrays.read_npz):
             values = read_array(path)
+        elif path.name.lower().endswith(workbooks.SUFFIXES):
+            return _even([texts(cells) for _, cells in workbooks.typed_rows(path) if cells])
         else:
             lines, code_page = text_lines(path)
             if code_page:
@@ -274,13 +260,16 @@ def _of_code_page(path: Path, code_page: str) -> Notice:
 
 
 def _table(lines: list[str]) -> Table:
-    """Its rows at one width, without empty columns."""
     filled = [line for line in lines if line.strip(" \t,;") and not line.startswith("#")]
     if not filled:
         raise ValueError("it is empty")
     bare = [re.sub(r'"[^"]*"', "", line) for line in filled]
     delimiter = next((m for m in "\t;|" if 2 * sum(m in line for line in bare) > len(bare)), ",")
-    rows = [cells for _, cells in cells_of(lines, delimiter) if not cells[0].startswith("sep=")]
+    return _even([row for _, row in cells_of(lines, delimiter) if not row[0].startswith("sep=")])
+
+
+def _even(rows: Table) -> Table:
+    """At one width, without empty columns."""
     width = max(map(len, rows))
     columns = [c for c in zip(*(row + [""] * (width - len(row)) for row in rows)) if any(c)]
     return [[" ".join(cell.split()) for cell in row] for row in zip(*columns)]

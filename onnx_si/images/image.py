@@ -1,9 +1,8 @@
 """A prepared image, and where it comes from."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +56,7 @@ class Image:
     reference: Matched | None = None
     truth: Matched | None = None
     warnings: tuple[Notice, ...] = ()
-    inputs: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    inputs: Mapping[str, np.ndarray] = field(default_factory=dict)
     context: tuple[int, ...] = ()
     names: Names | None = None
     is_picture: bool = False

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from onnx_si.base.messages import InputError, Notice, OnnxSiError, reported_as, warn
-from onnx_si.base.messages import listed as listed_words
+from onnx_si.base.messages import InputError, Notice, OnnxSiError, listed, reported_as, warn
 from onnx_si.formats import dicom, nifti, pictures
 from onnx_si.formats.reading import (
     DATA_SUFFIXES,
@@ -25,8 +24,8 @@ from onnx_si.formats.reading import (
     read,
     split_member,
 )
+from onnx_si.formats.sheets import Columns
 from onnx_si.formats.stored import Stored
-from onnx_si.formats.tables import Columns
 
 ImageSource = str | os.PathLike[str] | ArrayLike
 
@@ -85,21 +84,18 @@ def entries(sources: Sources, volumes: bool = False) -> Listing:
     """
     single = isinstance(sources, str | os.PathLike) or hasattr(sources, "__array__")
     given: Any = [sources] if single else sources
-    found = (
-        entry
-        for i, source in enumerate(given)
-        for entry in (
-            listed(os.fspath(source))
-            if isinstance(source, str | os.PathLike)
-            else [Entry.of(source, f"<array {i}>")]
-        )
-    )
+    found = (entry for i, source in enumerate(given) for entry in _entries_of(source, i))
     if not isinstance(given, list | tuple):
         return found
     return _with_series(found) if volumes else list(found)
 
 
-def listed(name: str) -> list[Entry]:
+def _entries_of(source: Any, number: int) -> list[Entry]:
+    is_path = isinstance(source, str | os.PathLike)
+    return files_at(os.fspath(source)) if is_path else [Entry.of(source, f"<array {number}>")]
+
+
+def files_at(name: str) -> list[Entry]:
     """The files that `name` stands for. With none, `name` itself, which then fails to read.
 
     A folder with no image directly in it is searched below.
@@ -135,7 +131,7 @@ def _images(pattern: str, with_data: bool = True) -> list[str]:
 def _of_skipped(names: list[str]) -> Notice:
     return Notice(
         "files_skipped",
-        f"some files beside the images are left out: {listed_words(names)}; name a table or a "
+        f"some files beside the images are left out: {listed(names)}; name a table or a "
         "recording itself to test it, and convert a picture to PNG or TIFF",
     )
 
@@ -206,7 +202,7 @@ def _is_pillow(image: object) -> bool:
 
 
 def as_source(image: Any, name: str = "<image>") -> Any:
-    """Anything else is returned as it is."""
+    """An entry for the bytes of a file or a Pillow image. Anything else stays as it is."""
     if isinstance(image, BYTES):
         return Entry(name, _of_bytes(image, name))
     if _is_pillow(image):
@@ -224,7 +220,7 @@ def as_sources(images: Any) -> Any:
 
 
 def _of_bytes(content: BYTES, name: str) -> Stored:
-    """The readers take files, since some of their libraries do."""
+    """Read a file's `content` from a temporary file, since some readers need a path."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "image")
         path.write_bytes(content)

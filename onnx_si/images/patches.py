@@ -1,10 +1,10 @@
 """Cut a prepared image into samples of the model's size. None spans a jump in a log's times."""
 
 import contextlib
-import dataclasses
 import itertools
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -18,12 +18,8 @@ Cut = tuple[tuple[slice, ...], Frame]
 def corners(lengths: Shape, sides: Sequence[int], stride: int, jumps: Sequence[int]) -> list[Shape]:
     """Where the patches start. None spans one of the `jumps` along the first axis."""
     edges = [0, *jumps, lengths[0]]
-    first_axis = [
-        start + offset
-        for start, end in itertools.pairwise(edges)
-        if end - start >= sides[0]
-        for offset in starts_along(end - start, sides[0], stride)
-    ]
+    runs = [(a, b - a) for a, b in itertools.pairwise(edges) if b - a >= sides[0]]
+    first_axis = [a + at for a, length in runs for at in starts_along(length, sides[0], stride)]
     others = (starts_along(length, side, stride) for length, side in zip(lengths[1:], sides[1:]))
     return list(itertools.product(first_axis, *others))
 
@@ -42,22 +38,13 @@ def apart(places: list[Shape], lengths: Shape, sides: Sequence[int]) -> list[Sha
 def cut_at(frame: Frame, place: Shape, sides: Sequence[int]) -> Cut:
     """A patch's index in (channels, *spatial), and its frame."""
     index = slice(None), *(slice(at, at + side) for at, side in zip(place, sides))
-    return index, dataclasses.replace(frame.cropped(place, sides), patch=True)
+    return index, replace(frame.cropped(place, sides), patch=True)
 
 
 # A step of over so many times the usual one is a jump.
 JUMP = 1.5
 
-DATES = (
-    "%d.%m.%Y ",
-    "%m/%d/%Y ",
-    "%d/%m/%Y ",
-    "%Y/%m/%d ",
-    "%d-%m-%Y ",
-    "%m/%d/%y ",
-    "%d.%m.%y ",
-    "",
-)
+DATES = ("%d.%m.%Y", "%m/%d/%Y", "%d/%m/%Y", "%Y/%m/%d", "%d-%m-%Y", "%m/%d/%y", "%d.%m.%y", "")
 CLOCKS = ("%H:%M:%S.%f", "%H:%M:%S", "%H:%M", "%I:%M:%S %p", "%I:%M %p", "")
 
 
@@ -72,7 +59,7 @@ def _by_format(form: str) -> Callable[[str], float]:
 PARSERS: list[Callable[[str], float]] = [
     lambda text: float(text.replace(",", ".")),
     lambda text: _seconds(datetime.fromisoformat(text)),
-    *(_by_format((date + clock).strip()) for date in DATES for clock in CLOCKS if date or clock),
+    *(_by_format(f"{date} {clock}".strip()) for date in DATES for clock in CLOCKS if date or clock),
 ]
 
 

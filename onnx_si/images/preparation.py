@@ -4,9 +4,8 @@ The steps keep to the array API, so that an export can trace them.
 """
 
 import contextlib
-import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -56,23 +55,18 @@ class Preparation:
         count = self.channels
         size = self.resize.size if self.resize else None
         cut = options.tile or options.patches
-        refuse(
-            {
-                "--tile tests an image whole, and --patches in parts; keep one": options.tile
-                and options.patches,
-                "--resize to the model's size leaves nothing to cut; give it a :SIZE": cut
-                and size == (),
-                f"--color {options.color} is for a model of three channels, not {count}": (
-                    options.color in ("rgb", "bgr") and count not in (3, None)
-                ),
-                "the model takes images of any size, so --resize needs one, as in bilinear:256": (
-                    size == () and None in self.spec.spatial
-                ),
-                "the model takes images of any size, so --patches has none to cut": (
-                    options.patches and None in self.spec.spatial
-                ),
-            }
-        )
+        any_size = None in self.spec.spatial
+        conflicts = {
+            "--tile tests an image whole, and --patches in parts": options.tile and options.patches,
+            "--resize to the model's size leaves nothing to cut; give a :SIZE": cut and size == (),
+            f"--color {options.color} is for a model of three channels, not {count}": (
+                options.color in ("rgb", "bgr") and count not in (3, None)
+            ),
+            "the model takes any size; give --resize one, as in bilinear:256": any_size
+            and size == (),
+            "the model takes any size, so --patches has none to cut": any_size and options.patches,
+        }
+        refuse(conflicts)
         for name, given in ("mean", options.mean), ("std", options.std):
             counts = 1, count, self.spec.dims[-1] if count == 1 else count
             if given and None not in counts and not self.spec.flat and len(given) not in counts:
@@ -87,7 +81,7 @@ class Preparation:
 
     @property
     def channels(self) -> int | None:
-        """The model's."""
+        """How many channels the model takes, if it fixes that."""
         if self.spec.columns:
             return None
         return 1 if self.spec.channel_axis is None else self.spec.dims[self.spec.channel_axis]
@@ -97,7 +91,7 @@ class Preparation:
         return bool(self.options.resize or self.options.tile or self.options.patches)
 
     def lengths(self, axes: int) -> tuple[int | None, ...]:
-        """The model's, for an image of so many axes. A flat vector is a signal or a square."""
+        """The spatial lengths that the model takes. A flat vector is a signal or a square."""
         if not self.spec.flat:
             return self.spec.spatial
         side = round((size := self.spec.dims[0] or 1) ** (1 / axes))
@@ -127,11 +121,8 @@ class Preparation:
         if options.color == "gray" and self.channels == 1 and axes == len(spatial):
             specs.insert(0, colour)
         # A few planes of an array are channels, and no stack of grey images.
-        planes = (
-            not stored.picture
-            and stored.values.ndim > axes
-            and 1 < len(stored.values) <= MOST_CHANNELS
-        )
+        is_array = not stored.picture and stored.values.ndim > axes
+        planes = is_array and 1 < len(stored.values) <= MOST_CHANNELS
         if self.channels == 3 and axes > 1 and not planes:
             specs.append(grey)
         if self.orientation and stored.geometry and self.channels == 1 and not spec.flat:
@@ -163,7 +154,7 @@ class Preparation:
         raise errors.get(self.spec) or next(iter(errors.values()))
 
     def scaling(self, stored: Stored, like: Scaling | None) -> Scaling:
-        """Integers of one type are on one scale, whatever holds them: that of `like`."""
+        """How `stored` is scaled. Integers of the type of `like` are scaled as that is."""
         kind = stored.values.dtype
         same = like is not None and kind.kind in "iu" and like.kind == kind.name
         usual = like.scale if like and same else 1 / stored.full_scale
@@ -178,24 +169,18 @@ class Preparation:
         """The model's pixels that draw on any of an image's `marks`."""
         if made.plain:
             return marks
-        draft = dataclasses.replace(
-            image, values=np.array([marks[list(c)].any(axis=0) for c in made.channels])
-        )
+        draft = replace(image, values=np.array([marks[list(c)].any(axis=0) for c in made.channels]))
         for step in (step for step, moves in STEPS if moves):
             draft = step(self, draft)
         return np.abs(draft.values) > 1e-6
 
     def layout(self, frame: Frame) -> Layout:
-        """Of a prepared image. It is the array's own, if that has the same shape."""
+        """The layout of a prepared image: the array's own, if that has the same shape."""
         own = frame.layout
         (count, *lengths) = frame.grid
-        if own.grid == frame.grid and (
-            count == 1
-            or own.model_channel_axis == self.spec.channel_axis
-            or self.spec.flat
-            or self.spec.columns
-            or not self.spec.known
-        ):
+        spec = self.spec
+        any_order = count == 1 or spec.flat or spec.columns or not spec.known
+        if own.grid == frame.grid and (any_order or own.model_channel_axis == spec.channel_axis):
             return own
         if count == 1:
             return Layout(tuple(lengths), None, None)
@@ -236,7 +221,7 @@ def turn(given: Preparation, draft: Draft) -> Draft:
         order, flips = geometry.turning(str(draft.orientation), given.orientation)
         values = draft.values.transpose(0, *np.add(order, 1))
         values = np.flip(values, tuple(1 + np.flatnonzero(flips)))
-        draft = dataclasses.replace(draft, values=values, frame=draft.frame.turned(order, flips))
+        draft = replace(draft, values=values, frame=draft.frame.turned(order, flips))
     own = draft.values.shape[1:]
     if not (given.any_size or given.spec.flat) and any(
         n not in (None, length) for n, length in zip([n for n in given.spec.spatial if n != 1], own)
@@ -283,7 +268,7 @@ def resize(given: Preparation, draft: Draft) -> Draft:
     values = given.resize(draft.values, lengths)
     frame = draft.frame.resized(lengths)
     if given.options.tile or given.options.patches:
-        return dataclasses.replace(draft, values=values, frame=frame)
+        return replace(draft, values=values, frame=frame)
     sides = [n or (size[0] if len(size) == 1 else whole) for n, whole in zip(wanted, lengths)]
     if any(length < side for length, side in zip(lengths, sides)):
         raise InputError(
@@ -292,11 +277,11 @@ def resize(given: Preparation, draft: Draft) -> Draft:
         )
     starts = [round((length - side) / 2) for length, side in zip(lengths, sides)]
     values = values[:, *(slice(start, start + side) for start, side in zip(starts, sides))]
-    return dataclasses.replace(draft, values=values, frame=frame.cropped(starts, sides))
+    return replace(draft, values=values, frame=frame.cropped(starts, sides))
 
 
 def scale(given: Preparation, draft: Draft) -> Draft:
-    return dataclasses.replace(draft, values=draft.scaling(draft.values))
+    return replace(draft, values=draft.scaling(draft.values))
 
 
 def standardise(given: Preparation, draft: Draft) -> Draft:
@@ -306,7 +291,7 @@ def standardise(given: Preparation, draft: Draft) -> Draft:
         return draft
     level, spread = (along_channels(each, draft.values.shape) for each in (mean or [0], std or [1]))
     with np.errstate(all="ignore"):
-        return dataclasses.replace(draft, values=(draft.values - level) / spread)
+        return replace(draft, values=(draft.values - level) / spread)
 
 
 def along_channels(values: Sequence[float], grid: Shape) -> np.ndarray:
@@ -323,10 +308,4 @@ def along_channels(values: Sequence[float], grid: Shape) -> np.ndarray:
 
 
 # In order, each with whether it moves pixels, so that a mask must take it too.
-STEPS: list[tuple[Callable[[Preparation, Draft], Draft], bool]] = [
-    (turn, True),
-    (colour, False),
-    (resize, True),
-    (scale, False),
-    (standardise, False),
-]
+STEPS = [(turn, True), (colour, False), (resize, True), (scale, False), (standardise, False)]

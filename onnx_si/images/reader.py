@@ -1,10 +1,9 @@
 """From arrays, files and stacks to single images, prepared, each with its mask and reference."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from onnx_si.base.layout import Layout
 from onnx_si.base.messages import InputError, Notice, OnnxSiError, listed, slices, spelling
 from onnx_si.formats import dicom
 from onnx_si.formats.reading import require_finite
+from onnx_si.formats.sheets import Columns
 from onnx_si.formats.stored import Stored
-from onnx_si.formats.tables import Columns
 from onnx_si.images import geometry
 from onnx_si.images.companions import (
     Companion,
@@ -36,7 +35,7 @@ Pairings = list[Callable[[Opened], Pairing] | None]
 
 @dataclass(frozen=True)
 class Reader:
-    """`fitted` is how a profile's images were scaled."""
+    """Reads and prepares images. `fitted` is how the profile's own images were scaled."""
 
     preparation: Preparation
     columns: Columns
@@ -58,17 +57,16 @@ class Reader:
     ) -> "Reader":
         """This reader, with any that are given in place of its own."""
         given = self.preparation
-        return dataclasses.replace(
-            self,
-            masks=self.masks if mask is None else Masks(mask, "mask", given),
-            references=self.references
-            if reference is None
-            else References(reference, "reference", given),
-            truths=self.truths if truth is None else Masks(truth, "true mask", given),
+        references = (
+            self.references if reference is None else References(reference, "reference", given)
         )
+        masks = self.masks if mask is None else Masks(mask, "mask", given)
+        truths = self.truths if truth is None else Masks(truth, "true mask", given)
+        return replace(self, masks=masks, references=references, truths=truths)
 
     def alone(self) -> "Reader":
-        return dataclasses.replace(self, masks=None, references=None, truths=None, conditions=())
+        """This reader, without masks or other companions."""
+        return replace(self, masks=None, references=None, truths=None, conditions=())
 
     def like(self, first: Entry) -> "Reader":
         """A reader that brings every file to the order of columns and the orientation of
@@ -78,9 +76,9 @@ class Reader:
         except OnnxSiError:
             return self  # Reading it again gives the error.
         pointing = geometry.orientation(stored, len(stack.layout.grid) - 1, 0)
-        preparation = dataclasses.replace(self.preparation, orientation=pointing)
-        columns = dataclasses.replace(self.columns, expected=stored.columns)
-        return dataclasses.replace(self, preparation=preparation, columns=columns)
+        preparation = replace(self.preparation, orientation=pointing)
+        columns = replace(self.columns, expected=stored.columns)
+        return replace(self, preparation=preparation, columns=columns)
 
     def listing(self, sources: Sources) -> Listing:
         return entries(sources, self.preparation.spec.volumes)
@@ -108,16 +106,8 @@ class Reader:
         mask, reference, *_ = (
             pair and pair(opened)(0, draft, frame) for pair in self._pairings([])
         )
-        return Image(
-            Origin(""),
-            draft.values,
-            layout,
-            frame,
-            draft.scaling,
-            mask or None,
-            reference or None,
-            context=self._context(layout.grid[0]),
-        )
+        image = Image(Origin(""), draft.values, layout, frame, draft.scaling, mask, reference)
+        return replace(image, context=self._context(layout.grid[0]))
 
     def _context(self, channels: int) -> tuple[int, ...]:
         reconstructed = self.preparation.options.reconstructs or range(channels)
@@ -182,7 +172,7 @@ class Reader:
                     ):
                         yield image, position
                 except OnnxSiError as error:
-                    yield Unread(dataclasses.replace(origin, share=own[1]), error), position
+                    yield Unread(replace(origin, share=own[1]), error), position
 
     def _prepared(
         self, origin: Origin, opened: Opened, index: int, paired: list[Pairing | None]
@@ -250,7 +240,7 @@ class Reader:
 
 
 def _require_whole(values: np.ndarray, names: Names | None) -> None:
-    """Of an image as it is stored."""
+    """Refuse a stored image that has a value missing or not finite."""
     if names is None or not np.isnan(values).any():
         return require_finite(values, "the image")
     raise Gap(f"it has a gap: no value {_where(np.argwhere(np.isnan(values))[0].tolist(), names)}")
@@ -297,13 +287,13 @@ def _patches(image: Image, preparation: Preparation, span: Span) -> Iterator[Rea
     jumps = time_jumps(rows) if rows and is_cut else []
     parts = preparation.patches(image.frame, jumps)
     if rows and jumps:
-        image = dataclasses.replace(image, warnings=(*image.warnings, _of_jumps(rows, jumps)))
+        image = replace(image, warnings=(*image.warnings, _of_jumps(rows, jumps)))
     for done, (at, frame) in enumerate(parts):
-        origin = dataclasses.replace(image.origin, share=_part(span, done, len(parts))[1])
+        origin = replace(image.origin, share=_part(span, done, len(parts))[1])
         if frame.place:
             yield _patch(image, origin, at, frame, preparation)
         else:
-            yield dataclasses.replace(image, origin=origin)
+            yield replace(image, origin=origin)
 
 
 def _patch(
@@ -311,16 +301,16 @@ def _patch(
 ) -> Read:
     place = frame.place or []
     shown = slices([ends for ends, length in zip(place, frame.layout.shape) if length > 1])
-    origin = dataclasses.replace(origin, name=whole.name + shown, whole=whole.name, place=place)
+    origin = replace(origin, name=whole.name + shown, whole=whole.name, place=place)
     values = np.ascontiguousarray(whole.values[at])
     if not np.isfinite(values).all():
         first = frame.index(np.argwhere(~np.isfinite(values))[0].tolist())
         return Unread(origin, Gap(f"it has a gap: no value {_where(first, whole.names)}"))
     mask, reference, truth = (
-        each and dataclasses.replace(each, values=each.values[at], own=True)
+        each and replace(each, values=each.values[at], own=True)
         for each in (whole.mask, whole.reference, whole.truth)
     )
-    return dataclasses.replace(
+    return replace(
         whole,
         origin=origin,
         values=values,

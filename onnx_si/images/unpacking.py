@@ -87,20 +87,14 @@ class Unpacker:
         values, stack = next(((v, s) for v, s in shapes if self._fits(v.shape[s:])), (None, False))
         if values is None:
             shape = squeezed(views[0].shape)
-            pick = (
-                "; --color gray mixes its channels, and --channel picks one"
-                if views[0].shape[-1] > 1
-                else ""
-            )
+            pick = "; --color gray mixes its channels, and --channel picks one"
+            pick *= views[0].shape[-1] > 1
             pick *= self.spec.channel_axis is None
             raise InputError(f"{self.spec.mismatch(shape)}{pick}")
         notes: tuple[Notice, ...] = ()
         if stored.alpha and values is not stored.values and np.ptp(stored.values[..., -1] * 1.0):
-            notes = (
-                Notice(
-                    "transparency", "a picture's transparency is ignored; --mask leaves pixels out"
-                ),
-            )
+            text = "a picture's transparency is ignored; --mask leaves pixels out"
+            notes = (Notice("transparency", text),)
         hint: str | None = None
         if values.shape[-1] == 1:
             values = values[..., 0]
@@ -135,11 +129,8 @@ class Unpacker:
             return None
         last = len(shape) - 1
         for stack in (0, 1):
-            ends = [
-                stack if end == 0 else last
-                for end in (0, -1)
-                if LAYOUTS.get(self.layout or "", end) == end
-            ]
+            allowed = [end for end in (0, -1) if LAYOUTS.get(self.layout or "", end) == end]
+            ends = [stack if end == 0 else last for end in allowed]
             fitting = {a for a in ends if self.spec.fits((shape[:a] + shape[a + 1 :])[stack:])}
             short = {axis for axis in fitting if shape[axis] <= MOST_CHANNELS}
             if len(short or fitting) == 1:

@@ -69,15 +69,15 @@ class Assumptions:
         return self.verdict.ranking(self.options) if self.verdict else None
 
     @property
-    def law(self) -> str:
-        given = (n for n, spec in SPECS.items() if spec.group == "law")
+    def noise_option(self) -> str:
+        given = (n for n, spec in SPECS.items() if spec.group == "noise model")
         return next((name for name in given if getattr(self.options, name) is not None), "profile")
 
     @property
     def noise_fits(self) -> bool | None:
-        """What `fit` found. A pass is of its own law alone, and a failure of any Gaussian one."""
+        """The profile's noise check. A pass counts only if its own noise model is in use."""
         found = self.profile.header.get("noise_fits") if self.profile else None
-        return None if found and (self.law != "profile" or self.options.ar1) else found
+        return None if found and (self.noise_option != "profile" or self.options.ar1) else found
 
     def mean(self, layout: Layout) -> np.ndarray:
         """The mean of normal images: the profile's, or else zero."""
@@ -92,9 +92,9 @@ class Assumptions:
         return self.profile.mean
 
     def noise(self, layout: Layout) -> Noise:
-        """By the option of the group "law" that is given, or else by the profile."""
+        """By the option of the group "noise model" that is given, or else by the profile."""
         self.mean(layout)
-        return LAWS[self.law](self, layout)
+        return NOISE_MODELS[self.noise_option](self, layout)
 
 
 def _with_ar1(variances: np.ndarray, options: Options) -> Noise:
@@ -125,8 +125,8 @@ def _fitted(given: Assumptions, layout: Layout) -> Noise:
     return _with_ar1(noise.variances, given.options) if given.options.ar1 else noise
 
 
-# Each noise law, under the name of the option that asks for it.
-LAWS: dict[str, Callable[[Assumptions, Layout], Noise]] = {
+# Each noise distribution, under the name of the option that asks for it.
+NOISE_MODELS: dict[str, Callable[[Assumptions, Layout], Noise]] = {
     "sigma": _sigma,
     "covariance": _covariance,
     "profile": _fitted,

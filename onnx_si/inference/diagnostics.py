@@ -121,7 +121,7 @@ class Diagnostics:
         self.independent = isinstance(noise, Independent)
 
     def of_scale(self, image: Image, sha256: str) -> Iterator[Notice]:
-        """Those that bear on any p-value."""
+        """Notices that the image is the profile's own, or on another scale than is assumed."""
         if self.profile is not None:
             if self.profile.holds(sha256):
                 yield Notice(
@@ -147,7 +147,7 @@ class Diagnostics:
                 )
 
     def of_noise(self, image: Image, output: np.ndarray, others: np.ndarray) -> Iterator[Notice]:
-        """Those that bear on the selective p-value. `others` is what a region is compared with."""
+        """Notices that its noise is not as assumed. `others` are the pixels outside the region."""
         values = image.values
         if image.frame.enlarged and self.independent:
             yield Notice(

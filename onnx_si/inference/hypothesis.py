@@ -69,7 +69,8 @@ def while_largest(
     return float(low), float(high)
 
 
-# This many standard errors out, the law given the selection is narrower than float64 resolves.
+# This many standard errors out, the distribution given the selection is narrower than float64
+# resolves.
 LARGEST_STATISTIC = 1e7
 
 

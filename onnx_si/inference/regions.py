@@ -1,7 +1,6 @@
 """The selective test of a region: its hypothesis, the search, the p-values and the interval."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from dataclasses import dataclass, replace
@@ -15,8 +14,8 @@ from onnx_si.records.options import Options
 from onnx_si.records.results import RegionResult
 from onnx_si.search.tracks import Plan, Progress
 from onnx_si.search.truncation import UNWIDENED, Search, search_along
-from onnx_si.selection.rules import Choice
-from onnx_si.stats import inference
+from onnx_si.selection.selector import Choice
+from onnx_si.stats import truncated
 from onnx_si.stats.intervals import Interval, IntervalSet
 
 # A statistic this close to an end of the truncation set, in standard errors, is on it.
@@ -31,10 +30,10 @@ UNMOVED = 1e-8
 
 def may_reject(hypothesis: Hypothesis, options: Options, truncation: IntervalSet) -> bool:
     """Whether the p-value is small enough for a reader to act on."""
-    law = inference.conditional_law(
+    distribution = truncated.conditional_distribution(
         hypothesis.statistic, hypothesis.sd, truncation, options.randomize
     )
-    log_pvalue = inference.log_pvalue(law, hypothesis.line.null, options.alternative)
+    log_pvalue = truncated.log_pvalue(distribution, hypothesis.line.null, options.alternative)
     return not log_pvalue > math.log(max(NOTABLE, 2 * options.alpha))
 
 
@@ -60,16 +59,16 @@ def with_pvalues(
         )
 
     def log_pvalue(given: IntervalSet) -> float:
-        law = inference.conditional_law(t, sd, given, options.randomize)
-        return inference.log_pvalue(law, null, options.alternative)
+        distribution = truncated.conditional_distribution(t, sd, given, options.randomize)
+        return truncated.log_pvalue(distribution, null, options.alternative)
 
     piece = IntervalSet((truncation.around(z),)).clipped(*search.piece or (z, z))
     truncation, (low, high) = _with_interval(hypothesis, truncation, search, options)
     selective = log_pvalue(truncation)
-    naive = inference.log_naive_pvalue(t, sd, null, options.alternative)
+    naive = truncated.log_naive_pvalue(t, sd, null, options.alternative)
     significant = math.exp(selective) <= options.alpha
     work = search.work
-    return dataclasses.replace(
+    return replace(
         region,
         status="tested",
         statistic=t,
@@ -103,8 +102,8 @@ def _with_interval(
     line = hypothesis.line
 
     def interval(given: IntervalSet) -> Interval:
-        law = inference.conditional_law(t, sd, given, options.randomize)
-        return inference.confidence_interval(law, 1 - options.alpha, options.alternative)
+        distribution = truncated.conditional_distribution(t, sd, given, options.randomize)
+        return truncated.confidence_interval(distribution, 1 - options.alpha, options.alternative)
 
     ends = interval(truncation)
     wider = truncation
@@ -169,11 +168,8 @@ class RegionTest:
         span = hypothesis.line.span(hypothesis.observed, not self.open_ended)
         search = search_along(self.plan, hypothesis.line, choice.event, hypothesis.bounds, progress)
         with np.errstate(over="ignore", invalid="ignore"):  # The search checks what comes out.
-            truncation = search.truncation(
-                hypothesis.observed,
-                span,
-                functools.partial(may_reject, hypothesis, self.options),
-            )
+            rejects = functools.partial(may_reject, hypothesis, self.options)
+            truncation = search.truncation(hypothesis.observed, span, rejects)
             found = with_pvalues(
                 found, hypothesis, truncation, search, choice.log_choices, self.options
             )

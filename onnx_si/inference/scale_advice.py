@@ -1,10 +1,9 @@
 """Find the preparation that a model was trained with, by how well it reconstructs."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,7 +34,7 @@ Reconstruct = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Candidate:
-    """The options of those names. `activation` is one that the test does not apply yet."""
+    """A way to prepare stored values. Each field is the option of that name."""
 
     scale: float
     offset: float
@@ -46,13 +45,8 @@ class Candidate:
 
     @classmethod
     def given(cls, image: Image, options: Options) -> "Candidate":
-        return cls(
-            image.scaling.scale,
-            image.scaling.offset,
-            tuple(options.mean) if options.mean else None,
-            tuple(options.std) if options.std else None,
-            options.color == "bgr",
-        )
+        mean, std = (tuple(each) if each else None for each in (options.mean, options.std))
+        return cls(image.scaling.scale, image.scaling.offset, mean, std, options.color == "bgr")
 
     def __call__(self, stored: np.ndarray) -> np.ndarray:
         mean, std = self._columns(stored.shape)
@@ -67,7 +61,7 @@ class Candidate:
 
     def advice(self, given: "Candidate") -> str:
         last = [f"--activation {self.activation}"] if self.activation else []
-        if dataclasses.replace(self, activation=None) == given:
+        if replace(self, activation=None) == given:
             return f"{' '.join(last)} fits"
         words = [f"--scale {self.scale:.9g}"]
         if self.offset or given.offset:
@@ -83,7 +77,7 @@ class Candidate:
         return f"{' '.join(words + last)}{dropped} fits"
 
 
-def astray(image: np.ndarray, output: np.ndarray) -> bool:
+def is_far_off(image: np.ndarray, output: np.ndarray) -> bool:
     """Whether the reconstruction is far off, or stuck far below the image's level."""
     size = root_mean_square(image)
     level = float(image.mean())
@@ -111,7 +105,7 @@ def _candidates(stored: Sequence[np.ndarray], kind: str) -> list[Candidate]:
         if colour and (c, d) == (0, 1):
             found.append(Candidate(scale, -a * scale, *IMAGENET))
     if colour:
-        found += [dataclasses.replace(each, bgr=True) for each in found]
+        found += [replace(each, bgr=True) for each in found]
     return list(dict.fromkeys(found))
 
 
@@ -127,7 +121,7 @@ def _errors(
     activations: Sequence[str | None],
 ) -> dict[Candidate, float]:
     """On the stored scale, with each of the `activations`, from one pass."""
-    variants = [dataclasses.replace(candidate, activation=name) for name in activations]
+    variants = [replace(candidate, activation=name) for name in activations]
     try:
         output = reconstruct(np.ascontiguousarray(candidate(stored)))
     except OnnxSiError:
@@ -164,7 +158,7 @@ def wrong_preparation(
     image: Image, output: np.ndarray, advice: Callable[[], str | None] | None, options: Options
 ) -> Iterator[Notice]:
     """A notice if the model's `output` is nowhere near the image."""
-    if options.score == "output" or not astray(image.values, output):
+    if options.score == "output" or not is_far_off(image.values, output):
         return
     remedy = (advice and advice()) or (
         "give the --scale and --offset of the model's training, or --activation if it gives logits"

@@ -1,8 +1,8 @@
 """A mask or a heat map as a file: NumPy's, a picture, or NIfTI on the grid of its volume."""
 
-import dataclasses
 import gzip
 import io
+from dataclasses import replace
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Volume:
         self.shape = stored.values.shape
         numbers = np.arange(stored.values.size).reshape(self.shape)
         # The voxels' own numbers, read as the values were, tell where each image lies.
-        self.voxels = preparation.unpack(dataclasses.replace(stored, values=numbers), "").values
+        self.voxels = preparation.unpack(replace(stored, values=numbers), "").values
         self.arrays: dict[str, np.ndarray] = {}
 
     def add(self, kind: str, image: Origin, values: np.ndarray) -> None:

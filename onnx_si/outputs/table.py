@@ -68,17 +68,11 @@ def _encoded(record: Record, **adjusted: float | None) -> bytes:
 
 
 def _decoded(cells: list[str], columns: tuple[str, ...] = COLUMNS) -> Record:
-    return Record.from_dict(
-        {
-            key: None
-            if not cell
-            else cell.removeprefix("'")
-            if key in TEXT_KEYS
-            else json.loads(cell)
-            for key, cell in zip(columns, cells, strict=True)
-            if key not in ADJUSTED
-        }
-    )
+    def value(key: str, cell: str) -> Any:
+        return cell.removeprefix("'") if key in TEXT_KEYS else json.loads(cell)
+
+    pairs = [(key, cell) for key, cell in zip(columns, cells, strict=True) if key not in ADJUSTED]
+    return Record.from_dict({key: value(key, cell) if cell else None for key, cell in pairs})
 
 
 def read_records(path: Path) -> Iterator[Record]:

@@ -56,13 +56,13 @@ class Inferred:
 def analyse(
     setup: Setup, image: Image, settings: Settings, search: bool, progress: Progress | None
 ) -> Result:
-    """Where a check fails, it starts again with fewer rewrites, if one could be the cause."""
+    """Test an image. If a check fails, start again with fewer rewrites of the model."""
     try:
         return _steps(setup, image, settings, search, progress)
     except VerificationError as error:
         if not setup.network.may_explain(error):
             raise
-    return analyse(setup.plainer, image, settings, search, progress)
+    return analyse(setup.less_rewritten, image, settings, search, progress)
 
 
 def _steps(
@@ -102,7 +102,7 @@ def _steps(
 
 
 def select(setup: Setup, image: Image, detection: Detection, sha256: str) -> Selection:
-    """With `--randomize`, on the image plus noise that follows from the seed and the image."""
+    """The region to test. With `--randomize`, it is chosen on the image plus seeded noise."""
     options = setup.assumptions.options
     seed = [options.seed or 0, int(sha256, 16)]
     reference = image.reference.values if image.reference else None
@@ -145,7 +145,7 @@ def infer(
 def _described(
     image: Image, selection: Selection, region: np.ndarray, settings: Settings
 ) -> RegionResult:
-    """`region` is the selected one, or a part of it."""
+    """The result of `region`, or of a part of it, before any test."""
     shown = image.frame.restore(region)
     size = int(np.count_nonzero(region))
     if size:
@@ -155,10 +155,8 @@ def _described(
     if largest is None:
         message = "the mask leaves no pixel"
     else:
-        message = (
-            f"no pixel's score reaches the threshold {settings.options.threshold:g}; the largest "
-            f"is {largest:.4g}"
-        )
+        reach = f"no pixel's score reaches the threshold {settings.options.threshold:g}"
+        message = f"{reach}; the largest is {largest:.4g}"
     return RegionResult("no_region", message, shown, 0, settings=settings)
 
 

@@ -14,7 +14,7 @@ from onnx_si.base.arrays import digest
 from onnx_si.base.layout import Layout, Shape
 from onnx_si.base.messages import Notice, OnnxSiError, OptionError, warn
 from onnx_si.formats.reading import names_a_file, read_statistics
-from onnx_si.formats.tables import Columns
+from onnx_si.formats.sheets import Columns
 from onnx_si.graph.devices import NO_KERNELS, blas_threads, choose_device, cores
 from onnx_si.graph.head import Head
 from onnx_si.graph.load import ModelSource, name_of
@@ -72,10 +72,7 @@ class Pipeline:
             if options:
                 raise OptionError(f"give {', '.join(options)} to the SelectiveTest itself")
             return found
-        given: dict[str, Any] = {
-            "search": None if options.get("per_component") else search,
-            **options,
-        }
+        given = dict(options) if options.get("per_component") else {"search": search, **options}
         profile = Profile.of(given.get("profile"))
         stated = {
             n: read_statistics(given[n]) for n in ("mean", "std") if names_a_file(given.get(n))

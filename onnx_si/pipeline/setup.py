@@ -17,7 +17,7 @@ from onnx_si.inference.assumptions import Assumptions
 from onnx_si.inference.diagnostics import Diagnostics
 from onnx_si.inference.hypothesis import Contrast, Hypotheses
 from onnx_si.inference.regions import RegionTest
-from onnx_si.search.line import Bending
+from onnx_si.search.line import BreakpointRate
 from onnx_si.search.propagation import Propagator
 from onnx_si.search.tracks import Plan
 from onnx_si.selection.selector import Selector
@@ -30,7 +30,7 @@ LARGE_KEPT = 4
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What only a search needs is made when it is first used."""
+    """A model prepared for one `layout`. What only a search needs is made on first use."""
 
     network: Network
     layout: Layout
@@ -49,9 +49,9 @@ class Setup:
         )
 
     @cached_property
-    def plainer(self) -> "Setup":
-        """For an image on which a rewrite of the model proves to change its values."""
-        return Setup.of(self.network.plainer(), self.layout, self.assumptions, self.large)
+    def less_rewritten(self) -> "Setup":
+        """The same with fewer rewrites of the model, for an image whose values those change."""
+        return Setup.of(self.network.less_rewritten(), self.layout, self.assumptions, self.large)
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -59,7 +59,8 @@ class Setup:
 
     @property
     def method(self) -> tuple[str | None, str | None]:
-        """How a search would go, and why not exactly. Of a large model only a search asks that."""
+        """The search's method, and why it is not exact. It is None for a large model,
+        unsearched."""
         options = self.assumptions.options
         if options.method == "sampled":
             return "sampled", "--method sampled was given"
@@ -82,7 +83,7 @@ class Setup:
             verify=options.verify,
             budget=budget,
             max_pieces=options.max_pieces,
-            bending=Bending.of(program, self.mean, self.noise),
+            breakpoint_rate=BreakpointRate.of(program, self.mean, self.noise),
         )
         null = self.mean if options.null_value is None else options.null_value
         hypotheses = Hypotheses(Contrast.parse(options.contrast), self.layout, self.noise, null)

@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from onnx_si.base.arrays import numbered
+from onnx_si.base.arrays import fingerprint, numbered
 from onnx_si.base.messages import InputError, Notice, counted, reported_as
 from onnx_si.conformal.registry import verdict_name
 from onnx_si.conformal.scan import Scan
@@ -56,11 +56,6 @@ SHIFTS = {
 }
 
 
-def fingerprint(sha256: str) -> int:
-    """Enough of an image's hash to know it again."""
-    return int(sha256[:16], 16)
-
-
 @dataclass(frozen=True, eq=False)
 class Profile:
     """What `fit` learnt: how images are prepared, the conformal p-value, the noise, a threshold.
@@ -72,7 +67,7 @@ class Profile:
     threshold : float
         The threshold that it gives to a test.
     suspected_groups : ndarray or None
-        After `fit`, a label for each normal image, which near copies share. It is not stored.
+        After `fit`, a label for each normal image, which near duplicates share. It is not stored.
 
     Examples
     --------
@@ -165,11 +160,9 @@ class Profile:
         differ += [
             n for n in READING if n not in HARMLESS and getattr(options, n) != getattr(fitted, n)
         ]
-        differ += [
-            f"input {name}"
-            for name, values in self.inputs.items()
-            if name not in constants or not np.array_equal(values.ravel(), constants[name].ravel())
-        ]
+        for name, values in self.inputs.items():
+            if not np.array_equal(values.ravel(), np.ravel(constants.get(name, []))):
+                differ.append(f"input {name}")
         applied = self.scaling.scale if self.scaling else math.nan
         if "scale" in differ and math.isclose(options.scale or 0, applied, rel_tol=1e-4):
             differ.remove("scale")
@@ -261,10 +254,8 @@ class Profile:
                 )
 
     def _arrays(self) -> Arrays:
-        arrays: dict[str, np.ndarray | None] = {
-            "mean": self.mean,
-            **storage.noise_arrays(self.noise),
-        }
+        arrays: dict[str, np.ndarray | None] = {"mean": self.mean}
+        arrays |= storage.noise_arrays(self.noise)
         for statistic in self.statistics.values():
             arrays |= statistic.arrays()
         arrays["fingerprints"] = self.fingerprints

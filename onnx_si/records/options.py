@@ -8,7 +8,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Concatenate, ParamSpec
 
@@ -19,7 +19,7 @@ from onnx_si.base.layout import LAYOUTS
 from onnx_si.base.messages import OptionError
 from onnx_si.graph.head import ACTIVATIONS
 from onnx_si.graph.load import ModelSource
-from onnx_si.stats.inference import ALTERNATIVES
+from onnx_si.stats.truncated import ALTERNATIVES
 
 ArraySource = str | os.PathLike[str] | ArrayLike
 
@@ -31,7 +31,7 @@ class Spec:
     """`kind` is float, int, bool, str, "numbers", "names", "channels", choices, or a kind of file.
 
     Those are "file", "files" that go with the images, "pairs", and "array", which is read whole
-    and hashed. Of the options in the group "law", one gives the noise.
+    and hashed. Of the options in the group "noise model", one gives the noise.
     """
 
     group: str
@@ -46,7 +46,7 @@ class Spec:
 
 
 def option(default: Any, *spec: Any) -> Any:
-    return dataclasses.field(default=default, metadata={"spec": Spec(*spec)})
+    return field(default=default, metadata={"spec": Spec(*spec)})
 
 
 MOST_CHANNELS_NAMED = 2**16
@@ -134,12 +134,12 @@ class Options:
         "Only its non-zero pixels count. A stack, folders or a pattern give each image its own.")
 
     sigma: float | None = option(
-        None, "law", float, "X", "The noise's standard deviation. [1]", POSITIVE)
+        None, "noise model", float, "X", "The noise's standard deviation. [1]", POSITIVE)
     ar1: float = option(
         0.0, "noise", float, "RHO", "Correlation RHO^distance along each spatial axis.",
         CORRELATION)
     covariance: ArraySource | None = option(
-        None, "law", "array", "FILE", "A variance for each pixel, or a full covariance matrix.")
+        None, "noise model", "array", "FILE", "Each pixel's variance, or a covariance matrix.")
     profile: Any = option(
         None, "noise", "file", "FILE", "What `fit` learnt from normal images.")
 
@@ -196,22 +196,18 @@ class Options:
             raise OptionError(
                 f"there is no option {name!r}" + (f"; try {near[0]!r}" if near else "")
             )
-        values = {
-            name: _checked(name, value)
-            for source in (fitted or {}, given)
-            for name, value in source.items()
-            if value is not None
-        }
+        pairs = [*(fitted or {}).items(), *given.items()]
+        values = {name: _checked(name, value) for name, value in pairs if value is not None}
         if given.get("search") is None and given.get("per_component"):
             values.pop("search", None)  # A profile's --search none gives way.
         if values.get("score") == "output":
             values = {"filter": "none", "direction": "brighter"} | values
         if values.get("select", "region") != "region":
             values["filter"] = given.get("filter")  # Other rules have windows of their own.
-        laws = [flag(name) for name in values if SPECS[name].group == "law"]
-        if len(laws) > 1:
-            raise OptionError(f"{' and '.join(laws)} both give the noise level; keep one")
-        if not laws and "profile" not in values:
+        given_noise = [flag(name) for name in values if SPECS[name].group == "noise model"]
+        if len(given_noise) > 1:
+            raise OptionError(f"{' and '.join(given_noise)} both give the noise level; keep one")
+        if not given_noise and "profile" not in values:
             values["sigma"] = 1.0
         if "profile" not in values or "reference" in values:
             values.setdefault("null_value", 0.0)

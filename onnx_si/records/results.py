@@ -11,7 +11,7 @@ import numpy as np
 from onnx_si.base.frame import Frame, Names
 from onnx_si.base.messages import Notice, OptionError, codes
 from onnx_si.records.options import Settings
-from onnx_si.stats import inference
+from onnx_si.stats import truncated
 from onnx_si.stats.intervals import IntervalSet
 
 
@@ -51,13 +51,15 @@ class RegionResult:
     settings: Settings = field(default_factory=Settings, repr=False, metadata={"key": False})
 
     @property
-    def law(self) -> inference.Law | None:
-        """The statistic's law given the selection, if the region was tested."""
+    def distribution(self) -> truncated.Distribution | None:
+        """The statistic's distribution given the selection, if the region was tested."""
         if self.intervals is None or self.statistic is None or self.standard_error is None:
             return None
         truncation = IntervalSet(tuple((low, high) for low, high in self.intervals))
         gamma = self.settings.options.randomize
-        return inference.conditional_law(self.statistic, self.standard_error, truncation, gamma)
+        return truncated.conditional_distribution(
+            self.statistic, self.standard_error, truncation, gamma
+        )
 
     def confidence_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The selective confidence interval for the contrast of the true signal.
@@ -82,9 +84,9 @@ class RegionResult:
         """
         if not 0 < level < 1:
             raise OptionError(f"the level must be between 0 and 1, not {level!r}")
-        if (law := self.law) is None:
+        if (distribution := self.distribution) is None:
             raise OptionError(f"a result with the status {self.status!r} has no interval")
-        return inference.confidence_interval(law, level, self.settings.options.alternative)
+        return truncated.confidence_interval(distribution, level, self.settings.options.alternative)
 
     def to_dict(self) -> dict[str, Any]:
         """The values that `--json` prints."""

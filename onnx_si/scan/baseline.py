@@ -7,7 +7,7 @@ import numpy as np
 
 from onnx_si.base.arrays import AnyArray, namespace
 from onnx_si.base.layout import Shape
-from onnx_si.scan.feature_maps import TINY, Deviations, Layer, root_mean_squares, uncentred
+from onnx_si.scan.feature_maps import TINY, Deviations, FeatureMap, root_mean_squares, uncentred
 from onnx_si.scan.neighbours import enlarged
 
 # A channel that varies by less than this share of its size is constant, but for rounding.
@@ -26,7 +26,7 @@ class Units:
 
     @classmethod
     def of(cls, images: np.ndarray) -> "Units":
-        """From teaching images of (count, channels, length)."""
+        """From training images of (count, channels, length)."""
         level = images.mean(axis=(0, 2))[:, None]
         spread = images.std(axis=(0, 2))[:, None]
         unit = np.where(spread > CONSTANT * np.abs(level), spread, np.abs(level))
@@ -55,7 +55,7 @@ KEPT_VALUES = 2**18
 
 
 def bounded_log(values: AnyArray, least: AnyArray) -> AnyArray:
-    """Any value under `least` counts as that, and one that overflowed is as large as can be."""
+    """The logarithm of `values`, cut to the range from `least` to float32's largest number."""
     xp = namespace(values)
     return xp.log(xp.maximum(xp.where(values < LARGEST, values, LARGEST), least))
 
@@ -70,7 +70,7 @@ def extremes(maps: AnyArray) -> AnyArray:
 
 
 def cell_sizes(lengths: Shape, cells: Shape) -> Shape:
-    """A large map has one weight for each cell of so many pixels."""
+    """The pixels along each axis of one cell, if a map of `lengths` has so many `cells`."""
     return tuple(-(-length // count) for length, count in zip(lengths, cells))
 
 
@@ -94,29 +94,27 @@ class Samples:
             self if units is None else Samples(units(self.images), units(self.outputs), self.masks)
         )
 
-    def visible(self, layer: Layer, channels: int) -> np.ndarray | None:
-        """The masks, on the grid of a map of `layer` with so many channels."""
+    def visible(self, feature_map: FeatureMap, channels: int) -> np.ndarray | None:
+        """The masks, on the grid of a map of `feature_map` with so many channels."""
         if self.masks is None:
             return None
         masks = self.masks
         if channels != masks.shape[1]:
             masks = np.asarray(masks.any(axis=1, keepdims=True))
-        steps = [slice(None, None, layer.stride)] * (masks.ndim - 2)
+        steps = [slice(None, None, feature_map.stride)] * (masks.ndim - 2)
         return masks[:, :, *steps]
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """What the teaching images show: their means, their moments, and each layer's `weights`.
-
-    A weight is one over the standard deviation at its place. `is_map` says that the model's output
-    is a score, and no reconstruction. All is in the `units`, if there are any.
-    """
+    """What the training split shows of normal images: their mean images (`centres`), the matrices
+    that whiten them (`moments`), and each feature map's `weights`, which are one over its standard
+    deviation at each place. With `is_map`, the model's output is a score and no reconstruction."""
 
     is_map: bool
     centres: dict[str, np.ndarray]
     moments: dict[str, np.ndarray]
-    weights: dict[Layer, np.ndarray]
+    weights: dict[FeatureMap, np.ndarray]
     units: Units | None = None
 
     def deviations(self, samples: Samples) -> Deviations:
@@ -124,53 +122,55 @@ class Baseline:
         parts = uncentred(samples.images, samples.outputs, self.is_map)
         return Deviations(parts, self.centres, self.moments)
 
-    def weights_of(self, layer: Layer, lengths: Shape, xp: AnyArray = np) -> AnyArray:
-        """One for each value of the layer's map, in images of these `lengths`."""
-        lengths = cell_sizes(lengths, (layer.stride,) * len(lengths))
-        weights = self.weights[layer]
+    def weights_of(self, feature_map: FeatureMap, lengths: Shape, xp: AnyArray = np) -> AnyArray:
+        """One for each value of the feature map's map, in images of these `lengths`."""
+        lengths = cell_sizes(lengths, (feature_map.stride,) * len(lengths))
+        weights = self.weights[feature_map]
         cells = weights.shape[-len(lengths) :]
         return enlarged(xp.asarray(weights), cell_sizes(lengths, cells), lengths)
 
-    def features(self, layers: Sequence[Layer], samples: Samples) -> np.ndarray:
+    def features(self, feature_maps: Sequence[FeatureMap], samples: Samples) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return LayerMaps(self, samples).features(layers)
+            return MapValues(self, samples).features(feature_maps)
 
 
-class LayerMaps:
-    """Gives the map of any layer for some `samples`: in standard deviations, and 0 where hidden."""
+class MapValues:
+    """Gives any feature map of some `samples`, in standard deviations, and 0 where hidden."""
 
     def __init__(self, baseline: Baseline, samples: Samples) -> None:
         self.baseline = baseline
         self.samples = samples
         self.deviations = baseline.deviations(samples)
         self.xp = self.deviations.xp
-        self.kept: dict[Layer, AnyArray] = {}
+        self.kept: dict[FeatureMap, AnyArray] = {}
         self.keeps = self.xp is not np or samples.images.size <= KEPT_VALUES
 
-    def __call__(self, layer: Layer) -> AnyArray:
-        if layer in self.kept:
-            return self.kept[layer]
-        weights = self.baseline.weights_of(layer, self.samples.images.shape[2:], self.xp)
-        values = layer.weighted(self.deviations, weights)
-        visible = self.samples.visible(layer, values.shape[1])
+    def __call__(self, feature_map: FeatureMap) -> AnyArray:
+        if feature_map in self.kept:
+            return self.kept[feature_map]
+        weights = self.baseline.weights_of(feature_map, self.samples.images.shape[2:], self.xp)
+        values = feature_map.weighted(self.deviations, weights)
+        visible = self.samples.visible(feature_map, values.shape[1])
         if visible is not None:
             values *= visible.astype(np.float32)
         if self.keeps:
-            self.kept[layer] = values
+            self.kept[feature_map] = values
         return values
 
-    def features(self, layers: Sequence[Layer]) -> AnyArray:
-        """A row for each image: the bright and the dark feature of each layer in turn."""
+    def features(self, feature_maps: Sequence[FeatureMap]) -> AnyArray:
+        """A row for each image: the bright and the dark feature of each feature map in turn."""
         xp = self.xp
-        pairs = [self._error(x) if x.is_whole else extremes(self(x)) for x in layers]
-        least = np.repeat([TINY if layer.is_whole else PLAIN for layer in layers], 2)
+        pairs = [self._error(x) if x.is_whole else extremes(self(x)) for x in feature_maps]
+        least = np.repeat(
+            [TINY if feature_map.is_whole else PLAIN for feature_map in feature_maps], 2
+        )
         return bounded_log(xp.astype(xp.concat(pairs, axis=1), xp.float64), xp.asarray(least))
 
-    def _error(self, layer: Layer) -> AnyArray:
+    def _error(self, feature_map: FeatureMap) -> AnyArray:
         """The root mean square of the visible residual, and one over that for its low side."""
-        values = self(layer)
+        values = self(feature_map)
         error = self.xp.reshape(root_mean_squares(values), (-1, 1))
-        visible = self.samples.visible(layer, values.shape[1])
+        visible = self.samples.visible(feature_map, values.shape[1])
         if visible is not None:
             shares = visible.reshape(len(visible), -1).mean(axis=1, keepdims=True)
             error = error / np.sqrt(np.where(shares > 0, shares, 1), dtype=np.float32)

@@ -21,7 +21,7 @@ ROUNDING = 1e-5
 # It keeps a divisor above zero.
 TINY = 1e-30
 
-# A share of a map is added to its core, which alone is zero nearly everywhere in noise.
+# A share of a map is added to its blobs, which alone is zero nearly everywhere in noise.
 LEAK = 0.2
 RESIDUAL_LEAK = 0.05
 
@@ -53,7 +53,7 @@ def standardised(values: AnyArray) -> AnyArray:
 
 
 def uncentred(images: AnyArray, outputs: AnyArray, is_map: bool) -> dict[str, AnyArray]:
-    """What is compared with its mean in normal images. A model's map stands for the residual."""
+    """The arrays that the feature maps start from, before the normal mean is subtracted."""
     if is_map:
         return {"residual": outputs, "image": images}
     residuals = images - outputs
@@ -67,10 +67,9 @@ def uncentred(images: AnyArray, outputs: AnyArray, is_map: bool) -> dict[str, An
 
 
 class Deviations:
-    """Images of (images, channels, *spatial), less the `centres` of normal ones.
+    """Images of (images, channels, *spatial), less the normal means in `centres`.
 
-    `moments` holds what the teaching images show of textures, colours and specks. What several
-    layers share is worked out once.
+    `moments` are those of the `Baseline`. What several feature maps share is worked out once.
     """
 
     def __init__(
@@ -90,16 +89,16 @@ class Deviations:
         return self.parts[name] - self.centres[name]
 
     @cached_property
-    def residual_core(self) -> AnyArray:
-        return _leaky_core(self.residual, RESIDUAL_LEAK)
+    def residual_blobs(self) -> AnyArray:
+        return _leaky_blobs(self.residual, RESIDUAL_LEAK)
 
     @cached_property
-    def core(self) -> AnyArray:
-        return _leaky_core(self.residual + self.image, LEAK)
+    def blobs(self) -> AnyArray:
+        return _leaky_blobs(self.residual + self.image, LEAK)
 
     @cached_property
-    def own_core(self) -> AnyArray:
-        return _leaky_core(self.centred("own sum"), LEAK)
+    def standardised_blobs(self) -> AnyArray:
+        return _leaky_blobs(self.centred("own sum"), LEAK)
 
     @cached_property
     def lines(self) -> dict[int, AnyArray]:
@@ -132,11 +131,11 @@ class Deviations:
         return xp.reshape(xp.asarray(self.moments[moment]) @ columns, values.shape)
 
 
-def _leaky_core(values: AnyArray, leak: float) -> AnyArray:
-    return neighbours.core(values) + leak * values
+def _leaky_blobs(values: AnyArray, leak: float) -> AnyArray:
+    return neighbours.blobs(values) + leak * values
 
 
-def _own_specks(deviations: Deviations, _: int) -> AnyArray:
+def _relative_specks(deviations: Deviations, _: int) -> AnyArray:
     specks, usual_size = deviations.specks
     return specks / usual_size
 
@@ -183,17 +182,17 @@ WHOLE_ERROR = "whole error"
 # fmt: off
 KINDS = {
     "residual": Kind("residual", _windows(lambda d: d.residual), 0.2, signed=True),
-    "residual core": Kind("core", _windows(lambda d: d.residual_core), 0.9, signed=True),
-    "core": Kind("core", _windows(lambda d: d.core), 0.9, signed=True),
+    "residual core": Kind("core", _windows(lambda d: d.residual_blobs), 0.9, signed=True),
+    "core": Kind("core", _windows(lambda d: d.blobs), 0.9, signed=True),
     "image": Kind("image", _windows(lambda d: d.image), 0.6, signed=True),
     "own image": Kind(
         "own contrast", _windows(lambda d: d.centred("own image")), 0.6, signed=True, relative=True
     ),
     "own core": Kind(
-        "own contrast", _windows(lambda d: d.own_core), 0.9, signed=True, relative=True),
+        "own contrast", _windows(lambda d: d.standardised_blobs), 0.9, signed=True, relative=True),
     "lines": Kind("lines", lambda d, length: d.lines[length], 0.2),
     "specks": Kind("specks", lambda d, _: d.specks[0], 0.5),
-    "own specks": Kind("specks", _own_specks, 0.15, relative=True),
+    "own specks": Kind("specks", _relative_specks, 0.15, relative=True),
     "lone specks": Kind("specks", _lone_specks, 0.5, relative=True),
     "texture": Kind("texture", _texture, 0.3, relative=True),
     "colour": Kind("colour", _colour, 0.2, relative=True),
@@ -203,7 +202,7 @@ KINDS = {
 
 
 @dataclass(frozen=True)
-class Layer:
+class FeatureMap:
     """A kind of map in windows of `size`.
 
     A texture's `size` is its scale. Until it is weighted, its map has a further axis, after the
@@ -217,7 +216,7 @@ class Layer:
         return f"{self.name} {self.size}"
 
     @classmethod
-    def parse(cls, text: str) -> "Layer":
+    def parse(cls, text: str) -> "FeatureMap":
         name, size = text.rsplit(" ", 1)
         if name not in KINDS or (name == "lines" and int(size) not in LINE_LENGTHS):
             raise ValueError(f"its scan has the unknown layer {text!r}; upgrade onnx-si")
@@ -248,7 +247,7 @@ class Layer:
 
     @property
     def is_vague(self) -> bool:
-        """Whether what it finds may lie well off a window's centre."""
+        """Whether the anomaly that it finds may lie well off the centre of its window."""
         return self.is_texture or self.window > 3
 
     def weighted(self, deviations: Deviations, weights: AnyArray) -> AnyArray:
@@ -270,28 +269,32 @@ def usual_sizes(grid: Shape) -> tuple[int, ...]:
     return tuple(3**k for k in range(6) if k < 3 or 3**k <= max(grid[1:]) / 4)
 
 
-def layers_for(grid: Shape, is_map: bool, windows: Sequence[int] | None) -> list[Layer]:
+def feature_maps_for(grid: Shape, is_map: bool, windows: Sequence[int] | None) -> list[FeatureMap]:
     """The default scan. With `windows` of the user's own, it has plain windows of those sizes."""
     channels, *lengths = grid
     sizes = windows or usual_sizes(grid)
     if is_map:
-        return [Layer(name, size) for name in ("residual", "residual core") for size in sizes]
+        return [FeatureMap(name, size) for name in ("residual", "residual core") for size in sizes]
     if windows:
         names = "residual", "image", "core", "own core"
-        return [Layer(name, size) for name in names for size in sizes]
+        return [FeatureMap(name, size) for name in names for size in sizes]
     if lengths == [1]:  # A table's row has no windows.
-        layers = [Layer("residual", 1), Layer("image", 1)]
+        feature_maps = [FeatureMap("residual", 1), FeatureMap("image", 1)]
         if channels <= MOST_COLOURS:
-            layers.append(Layer("colour", 1))
-        return [*layers, Layer(WHOLE_ERROR, 1)]
+            feature_maps.append(FeatureMap("colour", 1))
+        return [*feature_maps, FeatureMap(WHOLE_ERROR, 1)]
     # The finest texture comes first, since it tells how rough an image is.
-    layers = [Layer("texture", scale) for scale in SCALES if max(lengths) >= 4 * scale]
-    layers += [Layer("residual", size) for size in sizes]
-    layers += [Layer("residual core", 1), Layer("core", 9), Layer("image", 1)]
-    layers += [Layer("own image", 3), Layer("own core", 3)]
+    feature_maps = [FeatureMap("texture", scale) for scale in SCALES if max(lengths) >= 4 * scale]
+    feature_maps += [FeatureMap("residual", size) for size in sizes]
+    feature_maps += [FeatureMap("residual core", 1), FeatureMap("core", 9), FeatureMap("image", 1)]
+    feature_maps += [FeatureMap("own image", 3), FeatureMap("own core", 3)]
     if len(lengths) > 1:
-        layers += [Layer("lines", length) for length in LINE_LENGTHS]
-    layers += [Layer("specks", 3), Layer("own specks", 3), Layer("lone specks", 1)]
+        feature_maps += [FeatureMap("lines", length) for length in LINE_LENGTHS]
+    feature_maps += [
+        FeatureMap("specks", 3),
+        FeatureMap("own specks", 3),
+        FeatureMap("lone specks", 1),
+    ]
     if 1 < channels <= MOST_COLOURS:
-        layers.append(Layer("colour", 3))
-    return [*layers, Layer(WHOLE_ERROR, 1)]
+        feature_maps.append(FeatureMap("colour", 3))
+    return [*feature_maps, FeatureMap(WHOLE_ERROR, 1)]

@@ -10,11 +10,11 @@ from scipy.special import ndtri, stdtrit
 
 from onnx_si.base.arrays import AnyArray, namespace, taken
 from onnx_si.base.layout import Shape
-from onnx_si.scan.feature_maps import Layer
+from onnx_si.scan.feature_maps import FeatureMap
 from onnx_si.scan.neighbours import enlarged
 
 # A feature's spread is the distance from its median to its 0.95 quantile. That is estimated from
-# these quantiles, as for a normal law.
+# these quantiles, as for a normal distribution.
 UPPER_QUANTILES = np.linspace(0.85, 0.97, 9)
 
 # Spreads are drawn toward their median by this share, and toward the usual one of real images as
@@ -37,12 +37,13 @@ LEAST_WHOLE_SPREAD = 1e-3
 LONG_TAIL = 0.5
 
 
-def counted_features(layers: Sequence[Layer], direction: str) -> np.ndarray:
-    """Which features count. A texture has no dark side, and one direction takes signed layers."""
+def counted_features(feature_maps: Sequence[FeatureMap], direction: str) -> np.ndarray:
+    """Which features count. A texture has no dark side, and one direction takes signed feature
+    maps."""
     if direction == "both":
-        return np.ravel([(True, not layer.is_texture) for layer in layers])
+        return np.ravel([(True, not feature_map.is_texture) for feature_map in feature_maps])
     wanted = np.array([direction == "brighter", direction == "darker"])
-    return np.ravel([wanted & layer.kind.signed for layer in layers])
+    return np.ravel([wanted & feature_map.kind.signed for feature_map in feature_maps])
 
 
 @dataclass(frozen=True)
@@ -59,17 +60,17 @@ class Standardisation:
     usual: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
-    def of(cls, features: np.ndarray, layers: Sequence[Layer]) -> "Standardisation":
-        """From a row of `features` for each teaching image, of which there may be none."""
+    def of(cls, features: np.ndarray, feature_maps: Sequence[FeatureMap]) -> "Standardisation":
+        """From a row of `features` for each training image, of which there may be none."""
         count, width = features.shape
         if not count:
             return cls(np.zeros(width), np.ones(width), np.zeros(width))
-        whole = np.repeat([layer.is_whole for layer in layers], 2)
-        spread = _window_spreads(features, counted_features(layers, "both") & ~whole)
+        whole = np.repeat([feature_map.is_whole for feature_map in feature_maps], 2)
+        spread = _window_spreads(features, counted_features(feature_maps, "both") & ~whole)
         spread[whole] = _whole_spreads(features[:, whole])
         low, high = np.quantile(features[:, 0], USUAL_RANGE).tolist()
         slope = np.zeros(width)
-        if layers[0].is_texture:
+        if feature_maps[0].is_texture:
             slope[~whole] = _slopes(features[:, ~whole], features[:, 0].clip(low, high))
         return cls(np.median(features, axis=0), spread, slope, (low, high))
 
@@ -90,7 +91,7 @@ class Standardisation:
 
 
 def _window_spreads(features: np.ndarray, comparable: np.ndarray) -> np.ndarray:
-    """Few images show a spread poorly, so each borrows from the `comparable` features."""
+    """Each feature's spread, shrunk toward the median spread of the `comparable` features."""
     upper = np.quantile(features, UPPER_QUANTILES, axis=0).mean(axis=0)
     spread = (upper - np.median(features, axis=0)) * ndtri(0.95) / ndtri(UPPER_QUANTILES).mean()
     spread += TOWARD_MEDIAN * (np.median(spread[comparable]) - spread)
@@ -99,10 +100,7 @@ def _window_spreads(features: np.ndarray, comparable: np.ndarray) -> np.ndarray:
 
 
 def _whole_spreads(features: np.ndarray) -> np.ndarray:
-    """A mean over all pixels varies far less than a largest window does, so it borrows nothing.
-
-    Student's law allows for how few images show it.
-    """
+    """The spread of the whole error's features, from Student's distribution, with no shrinkage."""
     count = len(features)
     spread = features.std(axis=0, ddof=1) * math.sqrt(1 + 1 / count) * stdtrit(count - 1, 0.95)
     return np.maximum(spread + LONG_TAIL * spread**2, LEAST_WHOLE_SPREAD)
@@ -116,24 +114,23 @@ def _slopes(features: np.ndarray, roughness: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Reading:
-    """Layer i has the features 2 i, of its bright side, and 2 i + 1, of its dark side.
+    """One image's feature maps, with their extremes as one row of `features`.
 
-    `features` is one row, of which `counted` marks those that count. `map_of` gives a layer's map
-    of (1, channels, *spatial), in which a value under `plain` is as good as none. The map of the
-    layer `guide` is sharp enough to outline a finding, and that of `finest` has single pixels. If
-    it `is_log`, the latter tells a finding's exact sample.
-    `grid` is the shape of the model's output.
+    Map i gives the features 2 i and 2 i + 1, of its bright and its dark side. `counted` marks those
+    that enter the statistic. `map_of` gives a map's values, which count as at least `plain`. The
+    map `guide` outlines findings; `finest` has single pixels, and places a finding if the image
+    `is_log`. `grid` is the shape of the model's output.
     """
 
-    layers: Sequence[Layer]
-    map_of: Callable[[Layer], AnyArray]
+    feature_maps: Sequence[FeatureMap]
+    map_of: Callable[[FeatureMap], AnyArray]
     features: AnyArray
     standardisation: Standardisation
     counted: np.ndarray
     plain: float
     grid: Shape
-    guide: Layer | None = None
-    finest: Layer | None = None
+    guide: FeatureMap | None = None
+    finest: FeatureMap | None = None
     is_log: bool = False
 
     @functools.cached_property
@@ -143,8 +140,10 @@ class Reading:
 
     @functools.cached_property
     def local_features(self) -> list[int]:
-        """Those that count, and point at a place."""
-        return [k for k in np.flatnonzero(self.counted).tolist() if not self.layer(k).is_whole]
+        """The counted features that belong to a window, and not to the whole image."""
+        return [
+            k for k in np.flatnonzero(self.counted).tolist() if not self.feature_map(k).is_whole
+        ]
 
     @functools.cached_property
     def centres(self) -> AnyArray:
@@ -157,12 +156,12 @@ class Reading:
         """Each feature, standardised."""
         return self.standardisation(self.features)[0].tolist()
 
-    def layer(self, feature: int) -> Layer:
-        return self.layers[feature // 2]
+    def feature_map(self, feature: int) -> FeatureMap:
+        return self.feature_maps[feature // 2]
 
     def side(self, feature: int) -> AnyArray:
         """The map of (1, channels, *spatial) whose largest value gives `feature`."""
-        values = self.map_of(self.layer(feature))
+        values = self.map_of(self.feature_map(feature))
         return -values if feature % 2 else values
 
     def heat_of(self, feature: int) -> AnyArray:
@@ -180,10 +179,10 @@ class Reading:
         heat = xp.log(xp.maximum(self.side(feature), self.plain))
         heat -= self.centres[feature : feature + 1]
         heat *= 1 / float(self.standardisation.spread[feature])
-        strides = (self.layer(feature).stride,) * (len(self.grid) - 1)
+        strides = (self.feature_map(feature).stride,) * (len(self.grid) - 1)
         return enlarged(heat, strides, self.grid[1:])
 
     def heat(self) -> AnyArray:
-        """The same by all layers that point at a place."""
+        """At each pixel, the statistic that the windows centred there would give alone."""
         heats: Iterable[AnyArray] = map(self._heat_of, self.local_features)
         return self._finite(functools.reduce(namespace(self.features).maximum, heats))

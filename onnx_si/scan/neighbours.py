@@ -124,8 +124,8 @@ class Padded:
         return [*self.strides, *(a + sign * b for a, b in pairs for sign in (1, -1))]
 
 
-def core(values: AnyArray) -> AnyArray:
-    """What each pixel shares with all its neighbours. Blobs keep it; edges and specks do not."""
+def blobs(values: AnyArray) -> AnyArray:
+    """A grey erosion toward zero by one pixel. Blobs survive it; edges and specks do not."""
     xp = namespace(values)
     padded = Padded(values, 1)
 

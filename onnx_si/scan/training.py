@@ -1,10 +1,9 @@
-"""Learn the scan from the teaching images. Each is also scored by what the others taught."""
+"""Learn the scan's means and variances from the training split, by cross-validation."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -12,13 +11,14 @@ import numpy as np
 from onnx_si.base.arrays import block_sums
 from onnx_si.base.layout import Shape
 from onnx_si.scan.baseline import Baseline, Samples, cell_sizes
-from onnx_si.scan.feature_maps import ROUNDING, TINY, Layer, uncentred
+from onnx_si.scan.feature_maps import ROUNDING, TINY, FeatureMap, uncentred
 
 Value = TypeVar("Value")
 
 FOLDS = 5
 
-# A map has a weight for each pixel, up to so many. The layers that only give intervals have fewer.
+# A map has a weight for each pixel, up to so many. The feature maps that only give intervals have
+# fewer.
 MOST_CELLS = 2**16
 MOST_BOX_CELLS = 2**14
 
@@ -29,7 +29,7 @@ PRIOR_IMAGES = 2
 LEAST_VARIANCE = 1e-4
 
 # With no image to learn from, the scale is arbitrary. This one makes no window plain.
-UNLEARNT = 1e12
+UNTRAINED_WEIGHT = 1e12
 
 
 class Source(Protocol):
@@ -41,8 +41,8 @@ class Source(Protocol):
 class Sums:
     """Totals by name, each with the count of what went into it."""
 
-    totals: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    counts: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    totals: dict[str, np.ndarray] = field(default_factory=dict)
+    counts: dict[str, np.ndarray] = field(default_factory=dict)
 
     def add(self, name: str, total: np.ndarray, count: np.ndarray | int) -> None:
         self.totals[name] = self.totals.get(name, 0) + total
@@ -65,13 +65,13 @@ class Sums:
 
 
 def trained(
-    layers: Sequence[Layer],
-    boxes: Sequence[Layer],
+    feature_maps: Sequence[FeatureMap],
+    boxes: Sequence[FeatureMap],
     is_map: bool,
     source: Source,
     folds: list[np.ndarray],
 ) -> tuple[Baseline, np.ndarray]:
-    """The baseline of all `folds` of teaching images, and their features, in the folds' order.
+    """The baseline of all `folds` of training images, and their features, in the folds' order.
 
     An image is measured against the means and the variances of the other folds, as a new one is
     against all. Features from an image's own mean would be far too small.
@@ -90,23 +90,28 @@ def trained(
             sums.append(Sums.of(source(functools.partial(work, others), fold)))
         return sums
 
-    moments = _moments(Sums.of(summed(functools.partial(_products, layers), {})))
-    cells = dict.fromkeys(boxes, MOST_BOX_CELLS) | dict.fromkeys(layers, MOST_CELLS)
+    moments = _moments(Sums.of(summed(functools.partial(_products, feature_maps), {})))
+    cells = dict.fromkeys(boxes, MOST_BOX_CELLS) | dict.fromkeys(feature_maps, MOST_CELLS)
     squares = summed(functools.partial(_squares, cells), moments)
     features: list[np.ndarray] = []
     for number, fold in enumerate(folds):
         weights = _weights(Sums.without(squares, number), size)
         others = Baseline(is_map, Sums.without(levels, number).means(), moments, weights)
-        features += source(functools.partial(others.features, layers), fold)
+        features += source(functools.partial(others.features, feature_maps), fold)
     return Baseline(is_map, centres, moments, _weights(Sums.of(squares), size)), np.vstack(features)
 
 
-def untrained(layers: Sequence[Layer], is_map: bool, mean: np.ndarray, grid: Shape) -> Baseline:
-    """For too few images: the residual as it is. Their `mean` is only shown with the findings."""
+def untrained(
+    feature_maps: Sequence[FeatureMap], is_map: bool, mean: np.ndarray, grid: Shape
+) -> Baseline:
+    """The baseline without a training split: the plain residual. `mean` only sizes findings."""
     one_cell = np.ones([1] * len(grid), np.float32)
     axes = len(grid) - 1
-    weights = {layer: one_cell * (UNLEARNT * layer.size ** (axes / 2)) for layer in layers}
-    weights[Layer("image", 1)] = one_cell
+    weights = {
+        feature_map: one_cell * (UNTRAINED_WEIGHT * feature_map.size ** (axes / 2))
+        for feature_map in feature_maps
+    }
+    weights[FeatureMap("image", 1)] = one_cell
     centres = {"residual": np.zeros(grid, np.float32), "image": mean.astype(np.float32)}
     return Baseline(is_map, centres, {}, weights)
 
@@ -118,17 +123,17 @@ def _levels(is_map: bool, samples: Samples) -> Sums:
     return sums
 
 
-def _products(layers: Sequence[Layer], baseline: Baseline, samples: Samples) -> Sums:
-    """What the layers need to know of all places together."""
+def _products(feature_maps: Sequence[FeatureMap], baseline: Baseline, samples: Samples) -> Sums:
+    """The sums that the `moments` are made from: of specks, and of outer products to whiten."""
     sums = Sums()
     deviations = baseline.deviations(samples)
-    for layer in layers:
-        if layer.name == "lone specks":
+    for feature_map in feature_maps:
+        if feature_map.name == "lone specks":
             _, around = deviations.residual_specks()
             sums.add("specks", around.sum(dtype=np.float64), around.size)
-        elif layer.is_texture:
-            sums.add(str(layer), *_outer_products(deviations.patches(layer.size), 2))
-        elif layer.name == "colour":
+        elif feature_map.is_texture:
+            sums.add(str(feature_map), *_outer_products(deviations.patches(feature_map.size), 2))
+        elif feature_map.name == "colour":
             sums.add("colour", *_outer_products(deviations.residual, 1))
     return sums
 
@@ -159,22 +164,22 @@ def _whitening(covariance: np.ndarray, keep_axes: bool) -> np.ndarray:
     return vectors @ matrix if keep_axes else matrix
 
 
-def _squares(cells: dict[Layer, int], baseline: Baseline, samples: Samples) -> Sums:
-    """Of each layer's map, in at most so many `cells`."""
+def _squares(cells: dict[FeatureMap, int], baseline: Baseline, samples: Samples) -> Sums:
+    """The sums of squares of each feature map, in at most its number of `cells`."""
     sums = Sums()
     deviations = baseline.deviations(samples)
     axes = samples.images.ndim - 2
-    for layer, most in cells.items():
-        squares = np.square(layer.kind.make(deviations, layer.size), dtype=np.float64)
-        visible = samples.visible(layer, squares.shape[1])
+    for feature_map, most in cells.items():
+        squares = np.square(feature_map.kind.make(deviations, feature_map.size), dtype=np.float64)
+        visible = samples.visible(feature_map, squares.shape[1])
         if visible is None:
             counts = np.full(squares.shape[-axes:], len(squares))
         else:
-            visible = visible[:, :, None] if layer.is_texture else visible
+            visible = visible[:, :, None] if feature_map.is_texture else visible
             squares *= visible
             counts = visible.sum(axis=0)
         total = _in_cells(squares.sum(axis=0), axes, most)
-        sums.add(str(layer), total, _in_cells(counts, axes, most))
+        sums.add(str(feature_map), total, _in_cells(counts, axes, most))
     return sums
 
 
@@ -189,17 +194,17 @@ def _in_cells(values: np.ndarray, axes: int, most: int) -> np.ndarray:
     return values
 
 
-def _weights(squares: Sums, size: float) -> dict[Layer, np.ndarray]:
-    """`size` is that of the images' values."""
+def _weights(squares: Sums, size: float) -> dict[FeatureMap, np.ndarray]:
+    """One over each map's shrunk standard deviation. `size` is that of the images' values."""
     weights = {}
     for name, total in squares.totals.items():
-        layer = Layer.parse(name)
+        feature_map = FeatureMap.parse(name)
         counts = np.broadcast_to(squares.counts[name], total.shape)
-        spatial = tuple(range(2 if layer.is_texture else 1, total.ndim))
+        spatial = tuple(range(2 if feature_map.is_texture else 1, total.ndim))
         overall = total.sum(spatial, keepdims=True) / counts.sum(spatial, keepdims=True).clip(1)
         local = total / counts.clip(1)
-        local_share = (1 - layer.kind.pooled) * counts / (counts + PRIOR_IMAGES)
+        local_share = (1 - feature_map.kind.pooled) * counts / (counts + PRIOR_IMAGES)
         deviation = np.sqrt(local_share * local + (1 - local_share) * overall)
-        least = ROUNDING * (1.0 if layer.kind.relative else size or 1.0)
-        weights[layer] = (1 / np.maximum(deviation, least)).astype(np.float32)
+        least = ROUNDING * (1.0 if feature_map.kind.relative else size or 1.0)
+        weights[feature_map] = (1 / np.maximum(deviation, least)).astype(np.float32)
     return weights

@@ -38,12 +38,8 @@ class Cell(NamedTuple):
     def points(self) -> tuple[float, float, float, float]:
         """A neighbour, its ends, and a neighbour. An end stands in for a missing neighbour."""
         least = NEAREST * self.width
-        return (
-            _beside(self.low, self.before, least),
-            self.low,
-            self.high,
-            _beside(self.high, self.after, least),
-        )
+        before = _beside(self.low, self.before, least)
+        return before, self.low, self.high, _beside(self.high, self.after, least)
 
     def split(self, cuts: list[float]) -> list["Cell"]:
         ends = (self.low, *sorted(set(cuts)), self.high)
@@ -70,23 +66,21 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Shares:
-    """A bend can be small by chance, so each counts as at least a share of the cell's largest: to
-    rule a stretch `out`, and to be `sure` that it is inside."""
+    """Each condition's chord error counts as at least a share of the cell's largest: `out` to rule
+    a stretch out, and `sure` to take it as inside. One may be small by chance."""
 
     out: float
     sure: float
 
 
 class Judgement(NamedTuple):
-    """Where the event is `possible`, `certain`, and `likely` by the chords alone.
-
-    `bend` is the height of the largest tent.
-    """
+    """Where the event is `possible`, `certain`, and `likely` by the chords alone, and the largest
+    chord error of any condition."""
 
     possible: IntervalSet
     certain: IntervalSet
     likely: IntervalSet
-    bend: float
+    largest_error: float
 
 
 def _weights(places: tuple[float, float, float, float]) -> np.ndarray:
@@ -111,10 +105,10 @@ def judge(
     noise: float,
     shares: Shares,
 ) -> Judgement:
-    """`places` are a cell's `points`.
+    """Where the event may hold in a cell, from the scores at its four `places`.
 
-    Each chord has a slack in the shape of a tent. That is float32's `noise` at the cell's ends, and
-    at its middle also the condition's change of slope times the width.
+    Each score may depart from its chord by float32's `noise` at the cell's ends, and at its middle
+    also by its chord error: its change of slope times the cell's width.
     """
     _, low, high, _ = places
     z = np.array([low, (low + high) / 2, high])
@@ -124,20 +118,24 @@ def judge(
     possible = certain = likely = IntervalSet()
     largest = 0.0
     for levels in zip(*(point.levels for point in points)):
-        bends = weights.dot(levels)
-        of_level = max(map(abs, bends.tolist()))
+        slope_changes = weights.dot(levels)
+        of_level = max(map(abs, slope_changes.tolist()))
         if max(levels[1:3]) + noise + of_level < conditions.floor:
             continue
-        values, tents, bend = event.score.device.tents(rows, weights, bends, conditions.absolute)
-        if not math.isfinite(bend):  # Only beyond the span. Within it, a pass raises an error.
+        values, chord_errors, largest_error = event.score.device.chord_errors(
+            rows, weights, slope_changes, conditions.absolute
+        )
+        if not math.isfinite(
+            largest_error
+        ):  # Only beyond the span. Within it, a pass raises an error.
             return Judgement(IntervalSet(((low, high),)), IntervalSet(), IntervalSet(), math.inf)
-        largest = max(largest, bend)
+        largest = max(largest, largest_error)
         level = np.array([levels[1], (levels[1] + levels[2]) / 2, levels[2]])
-        # Where a condition sums the bends of two scores, the largest overstates the usual one.
-        lowest = shares.out * bend / event.spread
-        loose = event.at_level(z, values, level, Slack(noise, tents, lowest, of_level))
+        # Where a condition sums the errors of two scores, the largest overstates the usual one.
+        lowest = shares.out * largest_error / event.spread
+        loose = event.at_level(z, values, level, Slack(noise, chord_errors, lowest, of_level))
         if loose:
-            strict = Slack(-noise, tents, shares.sure * bend, of_level)
+            strict = Slack(-noise, chord_errors, shares.sure * largest_error, of_level)
             possible |= loose
             if by_chords := event.at_level(z, values, level, NO_SLACK):
                 likely |= by_chords

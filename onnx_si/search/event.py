@@ -1,4 +1,4 @@
-"""Selection events, and where they hold along scores that run straight between cuts."""
+"""Selection events, and where they hold along scores that run straight between knots."""
 
 import functools
 import operator
@@ -34,7 +34,7 @@ class Event(ABC):
         """The event holds where the conditions do at any of these, which have a value a row."""
 
     def along(self, z: np.ndarray, scores: Array) -> IntervalSet:
-        """Where it holds on pieces with the cuts `z`."""
+        """Where it holds on pieces with the knots `z`."""
         found = [self.at_level(z, scores, level, NO_SLACK) for level in self.levels(scores)]
         return functools.reduce(operator.or_, found)
 

@@ -74,7 +74,7 @@ class Line:
         return mean - reach, mean + reach
 
 
-# The angle over which a model's bends are counted.
+# The angle over which a model's breakpoints are counted.
 TURN = 0.1
 
 # A model of more units than this has so many pieces that their count decides nothing.
@@ -82,8 +82,8 @@ HUGE = 2**21
 
 
 @dataclass(frozen=True)
-class Bending:
-    """A model bends `rate` times while an image turns by a radian about the flat `centre`.
+class BreakpointRate:
+    """A model has `rate` breakpoints while an image turns by a radian about the flat `centre`.
 
     Half a circle changes each unit's sign about once. But trained models leave many units dead.
     """
@@ -92,7 +92,7 @@ class Bending:
     rate: float
 
     @classmethod
-    def of(cls, program: Program | None, mean: np.ndarray, noise: Noise) -> "Bending":
+    def of(cls, program: Program | None, mean: np.ndarray, noise: Noise) -> "BreakpointRate":
         """Counted on one made-up normal image, so that it is the same for every tested one."""
         centre = mean.ravel()
         usual = program.units / math.pi if program else 0.0
@@ -105,17 +105,19 @@ class Bending:
         with np.errstate(all="ignore"):
             turn *= np.std(offset) / np.linalg.norm(turn) * math.sqrt(len(turn))
             images = centre + offset + np.outer([0, TURN], np.nan_to_num(turn))
-            count = program.count_bends(program.device.upload(images))
+            count = program.count_breakpoints(program.device.upload(images))
         return cls(centre, max(count / TURN, usual / 6))
 
 
 class Density:
-    """Along the images `origin + step * u`."""
+    """The density of breakpoints along the images `origin + step * u`."""
 
-    def __init__(self, bending: Bending, origin: np.ndarray, step: np.ndarray) -> None:
-        origin = origin - bending.centre
+    def __init__(
+        self, breakpoint_rate: BreakpointRate, origin: np.ndarray, step: np.ndarray
+    ) -> None:
+        origin = origin - breakpoint_rate.centre
         origin -= origin.mean()
-        self.rate = bending.rate
+        self.rate = breakpoint_rate.rate
         self.drift = float(origin @ step)
         self.speed = float(step @ step)
         self.across = math.sqrt(max(float(origin @ origin) * self.speed - self.drift**2, 1e-300))

@@ -1,5 +1,6 @@
 """Carry a stretch of the line through a program as pieces, and verify them in onnxruntime."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,13 +10,13 @@ from onnx_si.graph.network import Network
 from onnx_si.graph.program import Program, Step
 from onnx_si.graph.runtime import TOLERANCE, largest
 from onnx_si.ops.device import Array
-from onnx_si.ops.pieces import Pieces, TooManyCuts, with_cuts
+from onnx_si.ops.pieces import Pieces, TooManyKnots, with_knots
 from onnx_si.search.line import Line
 
 Live = dict[str, Pieces]
 
-# Neighbouring batches both compute the cut that they share, so a batch of fewer wastes work.
-FEW_CUTS = 12
+# Neighbouring batches both compute the knot that they share, so a batch of fewer wastes work.
+FEW_KNOTS = 12
 
 # While a step runs, it holds about this many arrays the size of its largest tensor.
 WORKING_COPIES = 4
@@ -31,16 +32,14 @@ class Propagator:
             8 * max(program.shapes[name].size for name in (*step.inputs, step.output))
             for step in program.steps
         ]
-        # A step that adds cuts may hold a batch, which waits while later steps finish a part of it.
-        held = sum(
-            size
-            for size, step in zip(sizes, program.steps)
-            if step.op.bends or len(step.inputs) > 1
-        )
+        # A step that adds knots may hold a batch, which waits while later steps finish a part of
+        # it.
+        adds_knots = [bool(step.op.breakpoints) or len(step.inputs) > 1 for step in program.steps]
+        held = sum(itertools.compress(sizes, adds_knots))
         affordable = budget // (held + WORKING_COPIES * max(sizes, default=8))
         share = budget // (2 * len(sizes) + WORKING_COPIES)
-        self.most_cuts = [
-            max(min(self.device.batch_bytes, share) // size, min(FEW_CUTS, affordable), 2)
+        self.most_knots = [
+            max(min(self.device.batch_bytes, share) // size, min(FEW_KNOTS, affordable), 2)
             for size in sizes
         ]
 
@@ -68,14 +67,15 @@ class Propagator:
                 waiting.append(self._advance(*state))
 
     def around(self, point: float, **live: Pieces) -> Pieces:
-        """The output on the one piece that holds `point`. Each bend drops the side beyond it."""
+        """The output on the one piece that holds `point`. Each breakpoint drops the side beyond
+        it."""
         device = self.device
         z = next(iter(live.values())).z
         for step, spent in zip(self.program.steps, self.program.spent):
-            operands, cuts = self.cut(step, live, z)
-            if len(cuts) > 2:
-                first = int(device.download(cuts)[1:-1].searchsorted(point, "right"))
-                z = cuts[first : first + 2]
+            operands, knots = self.with_breakpoints(step, live, z)
+            if len(knots) > 2:
+                first = int(device.download(knots)[1:-1].searchsorted(point, "right"))
+                z = knots[first : first + 2]
             for name in spent:
                 del live[name]
             live[step.output] = self.apply(step, operands, z)
@@ -84,7 +84,7 @@ class Propagator:
     def forward(self, images: Array, program: Program | None = None) -> Array:
         """Plain forward passes within the same budget, maybe by another form of the `program`."""
         program = program or self.program
-        step = min(self.most_cuts)
+        step = min(self.most_knots)
         parts = [program.forward(image=images[i : i + step]) for i in range(0, len(images), step)]
         return parts[0] if len(parts) == 1 else self.device.xp.concatenate(parts)
 
@@ -92,13 +92,13 @@ class Propagator:
         """Run steps until one must split the stretch, then give each part's state."""
         for index in range(position, len(self.program.steps)):
             step = self.program.steps[index]
-            most = self.most_cuts[index]
-            z = self.common_cuts(step, live)
+            most = self.most_knots[index]
+            z = self.common_knots(step, live)
             if len(z) > most:
                 for part in _parts(z, most):
                     yield index, {name: p.within(self.device, part) for name, p in live.items()}
                 return
-            operands, z = self.cut(step, live, z)
+            operands, z = self.with_breakpoints(step, live, z)
             for name in self.program.spent[index]:
                 del live[name]
             if len(z) > most:
@@ -109,27 +109,27 @@ class Propagator:
             live[step.output] = self.apply(step, operands, z)
         yield len(self.program.steps), live
 
-    def common_cuts(self, step: Step, live: Live) -> Array:
-        """Where branches join, the cuts of them all."""
+    def common_knots(self, step: Step, live: Live) -> Array:
+        """Where branches join, the knots of them all."""
         z = live[step.inputs[0]].z
         for name in step.inputs[1:]:
             fewer, more = sorted((z, live[name].z), key=len)
-            z = with_cuts(self.device, more, fewer)
+            z = with_knots(self.device, more, fewer)
         return z
 
-    def cut(self, step: Step, live: Live, z: Array) -> tuple[list[Pieces], Array]:
-        """The step's inputs at the cuts `z`, and the cuts that its output needs."""
+    def with_breakpoints(self, step: Step, live: Live, z: Array) -> tuple[list[Pieces], Array]:
+        """The step's inputs at the knots `z`, and the knots that its output needs."""
         operands = [live[name].on(self.device, z) for name in step.inputs]
-        if step.op.bends is None:
+        if step.op.breakpoints is None:
             return operands, z
         try:
-            bends = step.op.bends(z, *[operand.values for operand in operands])
-        except TooManyCuts:
+            breakpoints = step.op.breakpoints(z, *[operand.values for operand in operands])
+        except TooManyKnots:
             raise LimitError(
                 f"{step.label} is not finite, or changes too fast, along the search line; check "
                 "the image's scale and the noise level, or use --method sampled"
             ) from None
-        return operands, with_cuts(self.device, z, bends)
+        return operands, with_knots(self.device, z, breakpoints)
 
     def apply(self, step: Step, operands: list[Pieces], z: Array) -> Pieces:
         if step.op.slope is not None:
@@ -138,7 +138,7 @@ class Propagator:
 
 
 def _parts(z: Array, most: int) -> Iterator[Array]:
-    """`z` in even runs of at most `most` cuts. Neighbouring runs share an end."""
+    """`z` in even runs of at most `most` knots. Neighbouring runs share an end."""
     pieces = len(z) - 1
     count = -(-pieces // (most - 1))
     for part in range(count):
@@ -187,7 +187,7 @@ def _explain(network: Network, line: Line, ends: np.ndarray, error: float) -> No
     culprit = "its output"
     allowed = 0.0
     for step, spent in zip(program.steps, program.spent):
-        operands, z = propagator.cut(step, live, propagator.common_cuts(step, live))
+        operands, z = propagator.with_breakpoints(step, live, propagator.common_knots(step, live))
         live[step.output] = propagator.apply(step, operands, z)
         rows = device.download(step.op.forward(*[copies[name] for name in step.inputs]))
         allowed = TOLERANCE * np.abs(rows[0]).max() + np.abs(rows - rows[0]).max()

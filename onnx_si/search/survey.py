@@ -26,7 +26,7 @@ SAMPLED_SHARES = Shares(out=1.0, sure=0.5)
 # An undecided stretch of so many pieces costs less to propagate than to survey again.
 FEW_PIECES = 0.5
 
-# A tent up to so many times float32's noise shows nothing but that noise.
+# A chord error up to so many times float32's noise shows nothing but that noise.
 NOISY = 8.0
 
 # That noise is mostly far below its bound: chords place an end within this share of what it leaves.
@@ -59,7 +59,7 @@ class Survey:
         self.through = [self._place(z) for z in through]
         self.precise = precise
         self.batch = max(track.plan.budget // (200 * len(track.event.conditions.sides)), 1)
-        self.density = Density(track.plan.bending, track.line.origin, track.line.step)
+        self.density = Density(track.plan.breakpoint_rate, track.line.origin, track.line.step)
         self.known: dict[float, Point] = {}
         self.span = 0.0, 0.0
         self.edge = 0.0
@@ -68,20 +68,20 @@ class Survey:
         self.inside: list[Interval] = []
         self.undecided: list[Interval] = []
 
-    def chart(self, track: Track) -> tuple[IntervalSet, IntervalSet]:
+    def classify(self, track: Track) -> tuple[IntervalSet, IntervalSet]:
         """The z where the event may hold, and those where it seems certain to."""
         self._reach(track)
-        self._chart()
+        self._classify()
         return self._in_z(self.inside + self.undecided), self._in_z(self.inside)
 
-    def _chart(self) -> None:
-        for cell, judgement, calm in self._judged(SHARES):
+    def _classify(self) -> None:
+        for cell, judgement, noise_reach in self._judged(SHARES):
             stretches = judgement.possible - judgement.certain
-            if further := [s for s in stretches if self._needs_a_point(s, cell, calm)]:
+            if further := [s for s in stretches if self._needs_a_point(s, cell, noise_reach)]:
                 self.cells += cell.split([_cut(s, cell, judgement.likely) for s in further])
                 continue
             aimed = (
-                self._aimed(s, cell, judgement.likely) if _is_settled(s, cell, calm) else s
+                self._aimed(s, cell, judgement.likely) if _is_settled(s, cell, noise_reach) else s
                 for s in stretches
             )
             stretches = IntervalSet.of(map(_snapped, aimed)).clipped(cell.low, cell.high)
@@ -89,15 +89,15 @@ class Survey:
             for stretch in stretches:
                 noisy = self.density.pieces(stretch) > MANY_PIECES
                 if noisy and self.track.plan.exact and not self.precise:
-                    self._chart_precisely(stretch)
+                    self._classify_precisely(stretch)
                 else:
                     self.undecided.append(stretch)
 
-    def _needs_a_point(self, stretch: Interval, cell: Cell, calm: float) -> bool:
-        """It does if it is wide, or if straight chords have placed it far from any known point."""
+    def _needs_a_point(self, stretch: Interval, cell: Cell, noise_reach: float) -> bool:
+        """Whether an undecided `stretch` is wide, or lies far from any known point."""
         low, high = stretch
         wide = self.density.pieces(stretch) > FEW_PIECES or high - low > FIRST_WIDTH
-        if wide and not _is_settled(stretch, cell, calm):
+        if wide and not _is_settled(stretch, cell, noise_reach):
             return True
         gaps = (cell.low, low), (high, cell.high)
         return all(
@@ -118,26 +118,26 @@ class Survey:
         reach = max(AIM, FEW_PIECES / 2 / pieces) * (high - low)
         return max(ends[0] - reach, low), min(ends[0] + reach, high)
 
-    def _chart_precisely(self, stretch: Interval) -> None:
+    def _classify_precisely(self, stretch: Interval) -> None:
         """Where float32's noise leaves many pieces undecided."""
         finer = Survey(self.track, precise=True)
         finer.span = -math.inf, math.inf
         finer.cells = Cell(*stretch, (), ()).split([sum(stretch) / 2])
-        finer._chart()
+        finer._classify()
         self.inside += finer.inside
         self.undecided += finer.undecided
 
     def resolve(self, track: Track) -> IntervalSet:
         """The z where the event holds, to float32 precision, by forward passes alone."""
         self._reach(track)
-        for cell, judgement, calm in self._judged(SAMPLED_SHARES):
+        for cell, judgement, noise_reach in self._judged(SAMPLED_SHARES):
             stretches = judgement.possible - judgement.certain
             trusted_width = max(TRUSTED_NEAR, TRUSTED_FAR * min(abs(cell.low), abs(cell.high)))
             if cell.width > trusted_width and judgement.certain:
                 self.cells += cell.split(
                     [_cut(s, cell, judgement.likely) for s in judgement.possible]
                 )
-            elif stretches and calm < cell.width:
+            elif stretches and noise_reach < cell.width:
                 self.cells += cell.split([_cut(s, cell, judgement.likely) for s in stretches])
             else:
                 self.inside += judgement.likely
@@ -194,7 +194,7 @@ class Survey:
     def _judged(self, shares: Shares) -> Iterator[tuple[Cell, Judgement, float]]:
         """Each cell within the span where the event is possible, until the caller adds no more.
 
-        The last value is its calm: within so far of its ends, smaller cells could tell no more.
+        The last value says how far from the cell's ends float32's noise outweighs the chord error.
         """
         while self.cells:
             taken: list[Cell] = []
@@ -205,9 +205,9 @@ class Survey:
             places = [cell.points for cell in taken]
             self._evaluate({at for four in places for at in four})
             for cell, four in zip(taken, places):
-                judgement, calm = self._judge(cell, four, shares)
+                judgement, noise_reach = self._judge(cell, four, shares)
                 if judgement.possible:
-                    yield cell, judgement, calm
+                    yield cell, judgement, noise_reach
             if len(self.known) > 4 * self.batch:
                 needed = {at for cell in self.cells[-2 * self.batch :] for at in cell.points}
                 self.known = {at: point for at, point in self.known.items() if at in needed}
@@ -230,20 +230,20 @@ class Survey:
         noise = track.event.spread * max(track.noise(distance, p.scores) for p in points[1:3])
         noise *= PRECISE_NOISE if self.precise else 1.0
         judgement = judge(track.event, places, points, noise, shares)
-        if judgement.bend <= NOISY * noise:
+        if judgement.largest_error <= NOISY * noise:
             return judgement, math.inf
-        grain = track.grain(distance) * (PRECISE_NOISE if self.precise else 1.0)
-        if cell.width * self.line.speed > grain / 8:
-            return judgement, cell.width / 2 * NOISY * noise / judgement.bend
+        image_rounding = track.image_rounding(distance) * (PRECISE_NOISE if self.precise else 1.0)
+        if cell.width * self.line.speed > image_rounding / 8:
+            return judgement, cell.width / 2 * NOISY * noise / judgement.largest_error
         # The scores jump here, and a chord would invent values.
         held = track.event.at(track.device.xp.stack([point.scores for point in points[1:3]])).any()
         whole = IntervalSet(((cell.low, cell.high),))
         return judgement._replace(likely=whole if held else IntervalSet()), math.inf
 
 
-def _is_settled(stretch: Interval, cell: Cell, calm: float) -> bool:
+def _is_settled(stretch: Interval, cell: Cell, noise_reach: float) -> bool:
     """Whether it is float32's noise that leaves `stretch` undecided."""
-    return min(stretch[1] - cell.low, cell.high - stretch[0]) <= calm
+    return min(stretch[1] - cell.low, cell.high - stretch[0]) <= noise_reach
 
 
 def _snapped(stretch: Interval) -> Interval:

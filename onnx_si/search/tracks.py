@@ -1,6 +1,7 @@
-"""The model along one line: its scores at points, and its pieces on stretches."""
+"""The model along one line: its scores at points, its pieces on stretches, and the probes."""
 
 import math
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,9 +14,10 @@ from onnx_si.graph.program import Program
 from onnx_si.ops.device import Array, Device
 from onnx_si.ops.pieces import Pieces
 from onnx_si.search.event import Event
-from onnx_si.search.line import Bending, Line
+from onnx_si.search.line import BreakpointRate, Line
 from onnx_si.search.propagation import Propagator, verify
 from onnx_si.stats.intervals import Interval, IntervalSet
+from onnx_si.stats.truncated import TruncatedNormal
 
 Progress = Callable[[float], None]
 
@@ -41,7 +43,7 @@ class Plan:
     verify: bool
     budget: int
     max_pieces: int
-    bending: Bending
+    breakpoint_rate: BreakpointRate
 
 
 @dataclass
@@ -96,12 +98,12 @@ class Track:
     def residual(self) -> bool:
         return any("image" in step.inputs for step in self.event.score.steps)
 
-    def grain(self, distance: float) -> float:
+    def image_rounding(self, distance: float) -> float:
         """float32's noise in an image that lies `distance` standard errors from the null value."""
         return NOISE * (self.line.start + self.line.speed * distance)
 
     def noise(self, distance: float, scores: Array) -> float:
-        return self.grain(distance) if self.residual else NOISE * float(abs(scores).max())
+        return self.image_rounding(distance) if self.residual else NOISE * float(abs(scores).max())
 
     def surveyed(self, z: np.ndarray, precise: bool) -> Array:
         """The scores by the fastest means, or else in float64, counted as the survey's."""
@@ -175,7 +177,7 @@ class Track:
         return Pieces(self.device.upload(ends), self.device.upload(self.line.at(ends)))
 
     def _follow(self, image: Pieces, output: Pieces) -> Iterator[tuple[np.ndarray, Array]]:
-        """Verify the model's `output`, and give the cuts and the values of its scores."""
+        """Verify the model's `output`, and give the knots and the values of its scores."""
         self._account(output)
         images = Pieces(output.z, image.at(self.device, output.z))
         for score in self.plan.score(image=images, output=output):
@@ -203,15 +205,81 @@ class Track:
     def _piece_around(
         self, point: float, z: np.ndarray, scores: Array, stretch: Interval
     ) -> Interval:
-        """The nearest bends on each side of `point`, among `z` and the scores' changes of sign."""
-        bends = z[(z > stretch[0]) & (z < stretch[1])]  # A stretch's own ends are no bends.
+        """The nearest breakpoints on each side of `point`, among `z` and the scores' changes of
+        sign."""
+        breakpoints = z[
+            (z > stretch[0]) & (z < stretch[1])
+        ]  # A stretch's own ends are no breakpoints.
         if self.event.conditions.absolute and z[0] <= point <= z[-1]:
             k = int(np.searchsorted(z[1:-1], point))
             left, right = self.device.download(scores[k : k + 2])
             moves = np.abs(right - left) > float(self.device.rounding(scores[k : k + 2]))
             zeros = z[k] + (z[k + 1] - z[k]) * left[moves] / (left - right)[moves]
-            bends = np.append(bends, zeros)
-        return (
-            float(bends.max(initial=-math.inf, where=bends <= point)),
-            float(bends.min(initial=math.inf, where=bends > point)),
+            breakpoints = np.append(breakpoints, zeros)
+        below = float(breakpoints.max(initial=-math.inf, where=breakpoints <= point))
+        return below, float(breakpoints.min(initial=math.inf, where=breakpoints > point))
+
+
+# So many probes are always run, spread over the mass.
+FIRST_PROBES = 4
+
+# A probe fails if the event is missed by this many times float32's noise.
+TOLERATED = 8.0
+
+# About so many pixels go to onnxruntime in one call, which costs a pass of its own, and so many are
+# scored at a time, which keeps their scores in the cache.
+AT_ONCE = 2**17
+SCORED_AT_ONCE = 2**15
+
+
+class Prober:
+    """Its draws follow from the line alone: they repeat, and know nothing of the statistic."""
+
+    def __init__(self, track: Track) -> None:
+        self.track = track
+        # The line's last bits do depend on the statistic, so it is rounded far above them.
+        some = slice(None, None, len(track.line.origin) // 256 + 1)
+        coarse = np.round(
+            np.array([track.line.origin[some], track.line.step[some]]) * (37 / track.line.speed)
         )
+        self.rng = np.random.default_rng([track.plan.seed, zlib.crc32((coarse + 0.0).tobytes())])
+
+    def failures(self, trusted: IntervalSet, count: int, all_needed: bool) -> np.ndarray:
+        """Those of `count` draws from the null distribution on `trusted` at which the event fails.
+
+        There is one draw in each equal part of the mass, which misses a hole less often than
+        independent draws do. Unless `all_needed`, a few that hold stand for them all.
+        """
+        line = self.track.line
+        shares = (np.arange(count) + self.rng.random(count)) / count
+        z = TruncatedNormal(trusted.parts[0][0], line.sd, trusted).quantiles(shares, line.null)
+        first = (np.arange(FIRST_PROBES) + self.rng.random(FIRST_PROBES)) * count // FIRST_PROBES
+        few = z[np.unique(first).astype(int)]
+        if not all_needed:
+            self.track.work.probes += len(few)
+            if self.holds(few)[:, 1].all():
+                return few[:0]
+        self.track.work.probes += count
+        return z[~self.holds(z)[:, 1]]
+
+    def holds(self, z: np.ndarray) -> np.ndarray:
+        """Two columns: whether the event holds at each of `z`, and whether it nearly does."""
+        return self.track.plan.network.by_rows(self._holds, z)
+
+    def _holds(self, z: np.ndarray, reconstruct: Reconstruct) -> np.ndarray:
+        track = self.track
+        found = np.empty((len(z), 2), bool)
+        for batch in self._slices(len(z), AT_ONCE):
+            images, outputs = track.passes(z[batch], reconstruct)
+            for part in self._slices(len(images), SCORED_AT_ONCE):
+                scores = track.scored(images[part], outputs[part])
+                held = loosely = track.event.at(scores)
+                if not held.all():
+                    far = float(np.abs(z[batch][part] - track.line.null).max()) / track.line.sd
+                    loosely = track.event.at(scores, TOLERATED * track.noise(far, scores))
+                found[batch][part] = np.transpose([held, loosely])
+        return found
+
+    def _slices(self, count: int, pixels: int) -> list[slice]:
+        step = max(pixels // len(self.track.line.origin), 1)
+        return [slice(start, start + step) for start in range(0, count, step)]

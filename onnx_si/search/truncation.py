@@ -10,9 +10,8 @@ import numpy as np
 from onnx_si.base.messages import LimitError, ModelError, Notice, VerificationError
 from onnx_si.search.event import Event
 from onnx_si.search.line import Line
-from onnx_si.search.probes import Prober
 from onnx_si.search.survey import Survey
-from onnx_si.search.tracks import Plan, Progress, Propagated, Track, Work
+from onnx_si.search.tracks import Plan, Prober, Progress, Propagated, Track, Work
 from onnx_si.stats.intervals import Interval, IntervalSet
 
 # So many pieces take about as long to propagate as to probe.
@@ -64,7 +63,7 @@ class Search(ABC):
 
     @property
     def piece(self) -> Interval | None:
-        """The stretch around the observed z where nothing bends, if the method can tell."""
+        """The stretch around the observed z with no breakpoint, if the method can tell."""
         return self.propagated.piece if self.plan.exact else None
 
     def truncation(
@@ -153,7 +152,7 @@ class PropagatingSearch(Search):
         return more.held
 
     def _guided(self, window: IntervalSet, probed: bool = True) -> IntervalSet:
-        kept, trusted = (part & window for part in self.survey.chart(self.track))
+        kept, trusted = (part & window for part in self.survey.classify(self.track))
         probes = self.plan.probes if self.plan.guided else 0
         if not (probes and trusted and self._worth_probing(trusted)):
             trusted = IntervalSet()
@@ -168,7 +167,7 @@ class PropagatingSearch(Search):
         return found | trusted
 
     def _worth_probing(self, trusted: IntervalSet) -> bool:
-        """A smooth op is cut far more often than a unit bends, so it always is."""
+        """Whether probes cost less than pieces. With a smooth op they always do."""
         return not self.plan.exact or self.survey.pieces(trusted) > WORTH_PROBING
 
     def _joined(

@@ -1,1 +1,2 @@
-"""Noise models, contrasts, interval sets and conditional laws. Nothing here knows of ONNX."""
+"""Noise models, contrasts, interval sets and conditional distributions. Nothing here knows of
+ONNX."""

@@ -17,11 +17,11 @@ TIE = 1e-3
 
 @dataclass(frozen=True)
 class Ranking:
-    """The `statistics` of normal images, and each one's group, numbered from 0.
+    """The calibration images' `statistics`, and each one's group, numbered from 0.
 
     Each group has the weight 1, which its images share (hierarchical conformal prediction, by Lee,
-    Barber and Willett). The tested image has `own_weight`, which is 1 but in a version 2 profile.
-    A statistic must pass a normal one by more than `tie` to count as larger.
+    Barber and Willett). The tested image has `own_weight`, which is 1 but in a version 2 profile. A
+    statistic must pass a normal one by more than `tie` to count as larger.
     """
 
     statistics: np.ndarray
@@ -48,7 +48,7 @@ class Ranking:
         return self.statistics[order] + self.tie, (self.own_weight + above.round(9)) / total
 
     def pvalues(self, statistics: AnyArray) -> AnyArray:
-        """Of a vector. It keeps to the array API, so that an export can trace it."""
+        """The p-value of each of a vector of `statistics`, which an export may trace."""
         xp = namespace(statistics)
         edges, pvalues = self._steps
         passed = xp.sum(xp.astype(statistics[:, None] > edges, xp.int64), axis=1)
@@ -89,7 +89,7 @@ class Ranking:
 
 
 def false_alarm_bound(ranked: int, alpha: float = 0.05, confidence: float = 0.9) -> float:
-    """What one profile's rate of false alarms stays under. That rate has a beta law."""
+    """An upper confidence bound on the false alarms of one profile of `ranked` images."""
     flagging = math.floor(alpha * (ranked + 1) + 1e-9)
     return float(betaincinv(flagging, ranked + 1 - flagging, confidence)) if flagging else 0.0
 

@@ -53,7 +53,7 @@ def _runs(rows: np.ndarray) -> np.ndarray:
 
 
 def overlaps(images: Images) -> Repeats:
-    """Where two windows of one size overlap, a corner of each lies within the other."""
+    """Which images are overlapping windows of one series or picture, found by their corners."""
     lengths = images[0].shape[1:]
     if lengths[-1] < 2 * RUN:
         return lambda _: np.zeros(0, int)
@@ -120,7 +120,7 @@ class Distinct:
 def distinct(
     images: Images, hashes: Sequence[int], groups: np.ndarray, known: Repeats | None = None
 ) -> Distinct:
-    """`images` are (channels, *spatial). `known` gives overlaps that need not be looked for."""
+    """Thin out copies and overlaps. `known` gives overlaps that need not be looked for."""
     apart = _thinned(groups, known or overlaps(images))
     remaining = np.flatnonzero(apart)
     equal: dict[int, list[int]] = {}
@@ -138,10 +138,7 @@ def distinct(
 
 
 def _thinned(groups: np.ndarray, repeats: Repeats) -> np.ndarray:
-    """Marks a choice without repeats across groups.
-
-    Its order is random: windows taken end to end could all fall on one phase of a periodic signal.
-    """
+    """Marks a random choice without repeats across groups. In order, all might share a phase."""
     kept = np.zeros(len(groups), bool)
     dropped = np.zeros(len(groups), bool)
     for i in np.random.default_rng(0).permutation(len(groups)).tolist():

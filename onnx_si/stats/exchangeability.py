@@ -19,7 +19,7 @@ SPECTRUM_PIXELS = 2**12
 FEWEST_SPECTRUM_PIXELS = 1800
 FEWEST_PIXELS = 16
 
-# An image's near copies are at most this share as far from it as the next image is.
+# An image's near duplicates are at most this share as far from it as the next image is.
 GAP = 0.45
 SPECTRUM_GAP = 0.55
 
@@ -38,12 +38,12 @@ AT_ONCE = 256
 
 # Successive patches depend on each other if they correlate by more than this, and by so many
 # standard errors. With no memory beyond a patch, they correlate by less.
-LEAST_MEMORY = 0.3
+LEAST_AUTOCORRELATION = 0.3
 SURE = 3.0
 
 
 @dataclass(frozen=True)
-class Kinship:
+class NearDuplicates:
     """Images that seem to be shots of one part have the same number in `families`.
 
     `clustered` says that many of the images lie in a few large, tight clusters.
@@ -53,14 +53,14 @@ class Kinship:
     clustered: bool
 
 
-def kinship(images: Images, chosen: np.ndarray) -> Kinship:
-    """Among the `chosen`. Each is judged by its own distances, since all may look alike."""
+def near_duplicates(images: Images, chosen: np.ndarray) -> NearDuplicates:
+    """Among the `chosen` images: those far nearer to each other than to the next image."""
     from scipy.sparse import coo_array, csgraph
 
     count = len(chosen)
     few = max(int(FEW * count), 2)
     if count <= 2 * few + 4:
-        return Kinship(np.arange(count), False)
+        return NearDuplicates(np.arange(count), False)
     is_short = images[0].size < FEWEST_PIXELS
     smallest = SMALLEST_CLUSTER if is_short else few
     links = []
@@ -79,10 +79,10 @@ def kinship(images: Images, chosen: np.ndarray) -> Kinship:
             in_clusters += ends_cluster[:, smallest : count // 2 + 1].any(axis=1).sum()
         clustered |= bool(in_clusters > (0.5 if is_short else CLUSTERED) * count)
     if is_short:
-        return Kinship(np.arange(count), clustered)
+        return NearDuplicates(np.arange(count), clustered)
     first, second = np.concatenate(links).T
     graph = coo_array((np.ones(len(first)), (first, second)), (count, count))
-    return Kinship(csgraph.connected_components(graph, directed=False)[1], clustered)
+    return NearDuplicates(csgraph.connected_components(graph, directed=False)[1], clustered)
 
 
 def _reduced(image: np.ndarray, most: int) -> np.ndarray:
@@ -127,14 +127,16 @@ def _descriptors(images: Images, chosen: np.ndarray) -> Iterator[tuple[np.ndarra
             spectra.append(_spectrum(image.mean(axis=0)))
     rows = np.array(pixels, np.float32)
     not_blank = rows.any(axis=1, keepdims=True)
-    yield unit_rows(rows - rows.mean(axis=0)) * not_blank, GAP
+    usual = rows.sum(axis=0) / max(int(not_blank.sum()), 1)
+    yield unit_rows(rows - usual) * not_blank, GAP
     if spectra:
         rows = np.array(spectra, np.float32)
-        rows = (rows - rows.mean(axis=0)) / rows.std(axis=0).clip(TINY)
+        shown = rows[not_blank[:, 0]] if not_blank.any() else rows
+        rows = (rows - shown.mean(axis=0)) / shown.std(axis=0).clip(TINY)
         yield unit_rows(rows - rows.mean(axis=1, keepdims=True)) * not_blank, SPECTRUM_GAP
 
 
-def memory(images: Images, successive: np.ndarray) -> float | None:
+def autocorrelation(images: Images, successive: np.ndarray) -> float | None:
     """How much successive patches correlate in some channel's level or spread, if they surely do.
 
     `successive` has a row for each pair. Ranks are correlated, so that no outlier decides.
@@ -151,7 +153,7 @@ def memory(images: Images, successive: np.ndarray) -> float | None:
     before = unit_rows(before - before.mean(axis=1, keepdims=True))
     after = unit_rows(after - after.mean(axis=1, keepdims=True))
     correlation = float((before * after).sum(axis=1).max())
-    sure = correlation > max(LEAST_MEMORY, SURE / math.sqrt(len(successive)))
+    sure = correlation > max(LEAST_AUTOCORRELATION, SURE / math.sqrt(len(successive)))
     return correlation if sure else None
 
 
@@ -165,7 +167,7 @@ IMAGES_APART = 1.5
 
 
 def holds_one_phase(patches: np.ndarray) -> bool:
-    """`patches` is (count, channels, length). Random phases would leave their mean flat."""
+    """Whether `patches` of (count, channels, length) start at one phase of a cycle."""
     centred = patches - patches.mean(axis=2, keepdims=True)
     whole = np.square(centred).mean(axis=(0, 2))
     shared = np.square(centred.mean(axis=0)).mean(axis=1)

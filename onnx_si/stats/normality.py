@@ -1,12 +1,13 @@
-"""Whether normal images bear out the Gaussian law that was fitted to them.
+"""Whether normal images bear out the Gaussian distribution that was fitted to them.
 
 A threshold selects the tail of the noise, so it is the tail that must be Gaussian. Each image's
-largest standardised contrasts, by the law of the other images, are held against those of draws.
+largest standardised contrasts, by the distribution of the other images, are held against those of
+draws.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -75,8 +76,8 @@ def noise_fits(
         for part in np.array_split(indices, -(-len(indices) // max(AT_ONCE // size, 1))):
             yield _contrasts(make(part), visible)
 
-    def drawn(law: LowRank) -> Iterator[np.ndarray]:
-        make = lambda part: np.array([law.draw(rng.standard_normal) for _ in part])  # noqa: E731
+    def drawn(source: LowRank) -> Iterator[np.ndarray]:
+        make = lambda part: np.array([source.draw(rng.standard_normal) for _ in part])  # noqa: E731
         return batches(make, np.arange(draws))
 
     def sums(parts: Iterator[np.ndarray]) -> np.ndarray:
@@ -91,7 +92,7 @@ def noise_fits(
         weights = np.divide(1, sd, np.zeros_like(sd), where=sd > STILL * sd.mean())
         return np.vstack([(np.abs(part - own * mean) * weights).max(axis=2) for part in parts])
 
-    target = sums(drawn(dataclasses.replace(noise, factors=noise.factors[:0])))[1] / draws
+    target = sums(drawn(replace(noise, factors=noise.factors[:0])))[1] / draws
     whole = sums(batches(centred, np.arange(count)))
     null = largest(drawn(noise), whole, count, False)
     seen = np.empty((count, len(target)))
@@ -101,11 +102,8 @@ def noise_fits(
         seen[held] = largest(batches(centred, held), rest, count - len(held), True)
     # The largest of correlated contrasts has the tail of so many independent ones.
     log_tries = math.log(math.log(2)) - log_ndtr(-np.median(null, axis=0))
-    pvalues = np.exp(
-        np.minimum(
-            (log_tries + log_ndtr(-seen / (1 + HARMLESS))).min(axis=1) + math.log(len(target)), 0
-        )
-    )
+    logs = (log_tries + log_ndtr(-seen / (1 + HARMLESS))).min(axis=1) + math.log(len(target))
+    pvalues = np.exp(np.minimum(logs, 0))
     if min(excess_pvalues(pvalues, LEVEL, labels)) < FALSE_ALARM:
         return False
     if _gain_varies(centred, count, noise, visible):
@@ -116,9 +114,11 @@ def noise_fits(
 def _gain_varies(
     centred: Callable[[np.ndarray], np.ndarray], count: int, noise: LowRank, visible: np.ndarray
 ) -> bool:
-    """Whether the noise is stronger in some images than in others, as under no Gaussian law.
+    """Whether the noise is stronger in some images than in others, as under no Gaussian
+    distribution.
 
-    The logarithm of an image's fine energy then varies more than that of draws from the law.
+    The logarithm of an image's fine energy then varies more than that of draws from the
+    distribution.
     """
     from scipy.stats import levene
 

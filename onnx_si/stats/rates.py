@@ -64,7 +64,7 @@ def effective_count(values: np.ndarray, groups: np.ndarray | None) -> float:
 
 
 def _effective(pvalues: np.ndarray, alpha: float, groups: np.ndarray | None) -> float:
-    """For the share under `alpha`. Where few are, the smallest quarter shows the clustering."""
+    """The effective sample size for the share of `pvalues` that are at most `alpha`."""
     few = np.count_nonzero(pvalues <= alpha) < FEW
     return effective_count(
         1.0 * (pvalues <= (np.quantile(pvalues, 0.25) if few else alpha)), groups
@@ -89,7 +89,8 @@ def _at_least(
     """The chance that a valid test rejects `count` or more of `among` independent images.
 
     P-values that are ranks share their `ranked` normal images, each of this `worth`, so their count
-    is beta-binomial. scipy.stats has these laws, but importing it takes longer than a small batch.
+    is beta-binomial. scipy.stats has these distributions, but importing it takes longer than a
+    small batch.
     """
     count = round(count)
     among = max(round(among), 1)
@@ -177,10 +178,7 @@ def rejections(
 
 
 def benjamini_hochberg(pvalues: Sequence[float | None]) -> list[float | None]:
-    """The least false discovery rate at which each image is flagged. None is not a test.
-
-    scipy.stats has this too, but importing it takes longer than testing a hundred small images.
-    """
+    """The adjusted p-values, with None for no test. scipy.stats is too slow to import."""
     tested = np.array([pvalue for pvalue in pvalues if pvalue is not None])
     falling = np.argsort(-tested)
     ranks = np.arange(len(tested), 0, -1)

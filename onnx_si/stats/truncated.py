@@ -1,5 +1,7 @@
-"""The distribution of the statistic given the selection: a normal truncated to a set, which
-the selection may have seen only through added noise."""
+"""The distribution of the statistic given the selection, with its p-values and intervals.
+
+It is a normal truncated to a set, which the selection may have seen only through added noise.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -147,3 +149,96 @@ def _log_integral(
     widths = np.diff(edges)[:, None]
     logs = log_integrand(edges[:-1, None] + widths * NODES)
     return float(logs.max() + np.log((np.exp(logs - logs.max()) * widths * WEIGHTS).sum()))
+
+
+Distribution = TruncatedNormal | RandomizedNormal
+ALTERNATIVES = ("two-sided", "equal-tailed", "greater", "less")
+
+# An end of a confidence interval beyond this many standard errors is reported as unbounded.
+UNBOUNDED = 1e12
+
+# An end is found when its tail's log odds are right to this.
+ROOT = 1e-10
+
+
+def conditional_distribution(
+    statistic: float, sd: float, truncation: IntervalSet, gamma: float | None
+) -> Distribution:
+    if gamma:
+        return RandomizedNormal(statistic, sd, truncation, gamma)
+    return TruncatedNormal(statistic, sd, truncation)
+
+
+def log_pvalue(distribution: Distribution, null: float, alternative: str) -> float:
+    """The natural logarithm of the p-value for the mean `null`."""
+    t = distribution.statistic
+    below = distribution.log_below(t, null)
+    above = distribution.log_above(t, null)
+    if alternative == "two-sided":
+        mirror = 2 * null - t
+        far = distribution.log_below if t >= null else distribution.log_above
+        tails = [above if t >= null else below, far(mirror, null)]
+        tail = log_sum(tails)
+    else:
+        equal = math.log(2) + min(below, above)
+        tail = {"greater": above, "less": below, "equal-tailed": equal}[alternative]
+    return min(tail - log_sum([below, above]), 0.0)
+
+
+def log_naive_pvalue(statistic: float, sd: float, null: float, alternative: str) -> float:
+    return log_pvalue(TruncatedNormal(statistic, sd, ~IntervalSet()), null, alternative)
+
+
+def log_density(distribution: Distribution, points: np.ndarray, mean: float) -> np.ndarray:
+    """The conditional log density at points that the selection allows, up to a constant."""
+    logs = -(((points - mean) / distribution.sd) ** 2) / 2
+    if isinstance(distribution, RandomizedNormal):
+        blur = distribution.sd * math.sqrt(distribution.gamma)
+        for i, point in enumerate(points.tolist()):
+            logs[i] += TruncatedNormal(point, blur, distribution.truncation).log_above(
+                -math.inf, point
+            )
+    return logs
+
+
+def confidence_interval(
+    distribution: Distribution, level: float, alternative: str
+) -> tuple[float, float]:
+    """The means that the test does not reject: equal-tailed, or one-sided as the test is."""
+    tail = (1 - level) / (1 if alternative in ("greater", "less") else 2)
+    odds = math.log(tail / (1 - tail))
+
+    def log_odds(shift: float) -> float:
+        mean = distribution.statistic + shift * distribution.sd
+        return distribution.log_above(distribution.statistic, mean) - distribution.log_below(
+            distribution.statistic, mean
+        )
+
+    low = -math.inf if alternative == "less" else _root(lambda x: log_odds(x) - odds)
+    high = math.inf if alternative == "greater" else _root(lambda x: log_odds(x) + odds)
+    return (
+        distribution.statistic + low * distribution.sd,
+        distribution.statistic + high * distribution.sd,
+    )
+
+
+def _root(rising: Callable[[float], float]) -> float:
+    """The zero of a rising function, by the Illinois method: scipy.optimize is slow to import."""
+    a = 0.0
+    at_a = rising(0.0)
+    b = -math.copysign(4.0, at_a)
+    while (at_b := rising(b)) * at_a > 0:
+        if abs(b) > UNBOUNDED:
+            return math.copysign(math.inf, b)
+        a = b
+        at_a = at_b
+        b = 8 * b
+    for _ in range(200):
+        if abs(at_b) <= ROOT or abs(b - a) <= ROOT * abs(b):
+            break
+        c = b - at_b * (b - a) / (at_b - at_a)
+        at_c = rising(c)
+        a, at_a = (b, at_b) if at_c * at_b < 0 else (a, at_a / 2)
+        b = c
+        at_b = at_c
+    return b

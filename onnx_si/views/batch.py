@@ -173,18 +173,11 @@ class Summary:
             (p, row.image) for p, row in zip(adjusted, self.rows) if p is not None and p <= alpha
         )
         groups = [f"{one_line(g)}: p = {p:.3g}" for g, p in self.groups.items() if p and p <= alpha]
-        return "\n".join(
-            [
-                "",
-                *self.verdicts(),
-                *_listed([f"{one_line(name)}: adjusted p = {p:.3g}" for p, name in kept]),
-                *self.of_groups(),
-                *_listed(groups),
-                *self.of_regions(),
-                *(f"Caution: {notice}" for notice in self.notices),
-                *text.settings(self.settings),
-            ]
-        )
+        lines = ["", *self.verdicts()]
+        lines += _listed([f"{one_line(name)}: adjusted p = {p:.3g}" for p, name in kept])
+        lines += [*self.of_groups(), *_listed(groups), *self.of_regions()]
+        lines += [f"Caution: {notice}" for notice in self.notices]
+        return "\n".join(lines + text.settings(self.settings))
 
 
 def _listed(lines: list[str]) -> list[str]:

@@ -8,8 +8,8 @@ from onnx_si.base.messages import counted
 from onnx_si.conformal.registry import wording
 from onnx_si.records.results import Maps, Record, ScanFinding
 from onnx_si.search.line import REACH
-from onnx_si.stats.inference import Law, conditional_law, log_density
 from onnx_si.stats.intervals import IntervalSet
+from onnx_si.stats.truncated import Distribution, conditional_distribution, log_density
 from onnx_si.views import text
 from onnx_si.views.shapes import ANOMALY, KEPT, NEUTRAL, REGION, Mark, Plot
 
@@ -25,8 +25,8 @@ def plots(record: Record, maps: Maps) -> list[Plot]:
     in_one_unit = len({finding.column for finding in listed}) == 1
     if in_one_unit and listed[0].excess_low is not None:
         found.append(_sizes(listed, record.settings.options.alpha))
-    if record.significant is not None and (law := record.law):
-        found += [_whole_line(record, law), _near_statistic(record, law)]
+    if record.significant is not None and (distribution := record.distribution):
+        found += [_whole_line(record, distribution), _near_statistic(record, distribution)]
     return found
 
 
@@ -38,25 +38,12 @@ def _among_normal(own: float, normal: np.ndarray, name: str) -> Plot:
     high = max(high, shown) + 1e-9
     counts, edges = np.histogram(normal, 30, (low, high))
     label = "this image" + (f", far out at {own:.3g}" if shown < own else "")
-    marks = [
-        Mark(
-            "area",
-            NEUTRAL,
-            counted(len(normal), "normal image"),
-            edges.repeat(2)[1:-1],
-            counts.repeat(2),
-            0.6,
-        ),
-        Mark("rule", ANOMALY, label, shown),
-    ]
+    steps = edges.repeat(2)[1:-1], counts.repeat(2)
+    histogram = Mark("area", NEUTRAL, counted(len(normal), "normal image"), *steps, 0.6)
+    marks = [histogram, Mark("rule", ANOMALY, label, shown)]
     margin = (high - low) / 20
-    return Plot(
-        "among normal images",
-        name,
-        marks,
-        (low - margin, high + margin),
-        (0, 1.5 * counts.max()),
-    )
+    xlim = low - margin, high + margin
+    return Plot("among normal images", name, marks, xlim, (0, 1.5 * counts.max()))
 
 
 def _sizes(found: list[ScanFinding], alpha: float) -> Plot:
@@ -71,60 +58,55 @@ def _sizes(found: list[ScanFinding], alpha: float) -> Plot:
     return Plot(title, "mean less normal mean", marks, (-most, most), heights)
 
 
-def _whole_line(record: Record, law: Law) -> Plot:
+def _whole_line(record: Record, distribution: Distribution) -> Plot:
     null = record.null_value or 0.0
-    sd = law.sd
-    t = (law.statistic - null) / sd
+    sd = distribution.sd
+    t = (distribution.statistic - null) / sd
     parts = (np.array(record.intervals) - null) / sd
     parts = parts.clip(-abs(t) - REACH, abs(t) + REACH)
     parts = parts[parts[:, 0] < parts[:, 1]]
     low = min(-4, t - 1, parts.min() - 1)
     high = max(4, t + 1, parts.max() + 1)
     z = np.concatenate([[low], np.linspace(-4, 4, POINTS // 2 + 1), [high]])
-    parts += np.maximum((high - low) / 60 - np.diff(parts), 0) * [
-        -0.5,
-        0.5,
-    ]  # A hairline must show.
+    missing = np.maximum((high - low) / 60 - np.diff(parts), 0)  # A hairline must show.
+    parts += missing * [-0.5, 0.5]
     marks = [
         Mark("line", NEUTRAL, "null density", z, np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)),
         Mark("spans", KEPT, "truncation set", parts, opacity=0.35),
         Mark("rule", REGION, f"statistic, at {t:.1f}", t),
     ]
-    return Plot(
-        "the region, before selection",
-        "standard errors from the null value",
-        marks,
-        (low, high),
-        (0, 0.75),
-    )
+    xlabel = "standard errors from the null value"
+    return Plot("the region, before selection", xlabel, marks, (low, high), (0, 0.75))
 
 
-def _near_statistic(record: Record, law: Law) -> Plot:
+def _near_statistic(record: Record, distribution: Distribution) -> Plot:
     """The conditional density around the statistic, scaled to its own peak."""
     null = record.null_value or 0.0
     options = record.settings.options
-    t = law.statistic
-    sd = law.sd
-    truncation = law.truncation
+    t = distribution.statistic
+    sd = distribution.sd
+    truncation = distribution.truncation
     low, high = (t - 3 * sd, t + 3 * sd) if options.randomize else truncation.around(t)
     reach = abs(t - null) + REACH * sd
     low = max(low, null - reach)
     high = min(high, null + reach)
     z = np.unique([*np.linspace(low, high, POINTS), t])
-    logs = log_density(law, z, null)
+    logs = log_density(distribution, z, null)
     matter = np.flatnonzero((logs > logs.max() - 9) | (z == t))
     z = np.unique(
         [*np.linspace(z[max(matter[0] - 3, 0)], z[min(matter[-1] + 3, len(z) - 1)], POINTS), t]
     )
-    logs = log_density(law, z, null)
+    logs = log_density(distribution, z, null)
     density = np.exp(logs - logs.max())
     sides = {"greater": z >= t, "less": z <= t}
-    smaller = "greater" if law.log_above(t, null) < law.log_below(t, null) else "less"
+    smaller = (
+        "greater" if distribution.log_above(t, null) < distribution.log_below(t, null) else "less"
+    )
     sides |= {"equal-tailed": sides[smaller], "two-sided": np.abs(z - null) >= abs(t - null)}
     title = "the region, given the selection"
     if not options.randomize and len(truncation) > 1:
-        own = conditional_law(t, sd, IntervalSet(((low, high),)), None)
-        share = own.log_above(low, null) - law.log_above(-math.inf, null)
+        own = conditional_distribution(t, sd, IntervalSet(((low, high),)), None)
+        share = own.log_above(low, null) - distribution.log_above(-math.inf, null)
         title += f"\n(share of mass here: {text.from_log10(share / math.log(10))})"
     marks = [
         Mark("area", KEPT, "null density", z, density, 0.35),

@@ -1,10 +1,10 @@
 """A result as HTML, with its scene as SVG. That takes a hundredth of matplotlib's time."""
 
 import base64
-import dataclasses
 import html
 import io
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -84,7 +84,7 @@ def _shrunk(plane: Plane) -> Plane:
         else:
             counts = np.diff(starts, append=values.shape[axis]).reshape(-1, *[1] * (2 - axis))
             values = np.add.reduceat(values, starts, axis) / counts
-    return dataclasses.replace(plane, values=values)
+    return replace(plane, values=values)
 
 
 def _encoded(plane: Plane, exact: bool) -> str:
@@ -104,7 +104,7 @@ def _outline(plane: Plane) -> np.ndarray:
         coarse = plane.outline
         for axis in 0, 1:
             coarse = np.logical_or.reduceat(coarse, range(0, coarse.shape[axis], 2), axis)
-        plane = dataclasses.replace(plane, outline=coarse)
+        plane = replace(plane, outline=coarse)
     return edges
 
 

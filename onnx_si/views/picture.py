@@ -90,14 +90,8 @@ def _plane(panel: Axes, plane: Plane) -> None:
         panel.add_artist(
             Rectangle((left, top), right - left, bottom - top, fill=False, color=BOX, linewidth=1)
         )
-        panel.annotate(
-            str(box.number),
-            (right, top),
-            (2, 1),
-            textcoords="offset points",
-            color=BOX,
-            path_effects=edged,
-        )
+        style: Any = {"textcoords": "offset points", "color": BOX, "path_effects": edged}
+        panel.annotate(str(box.number), (right, top), (2, 1), **style)
     panel.set_title(plane.title, fontsize="medium")
     for axis in panel.xaxis, panel.yaxis:
         axis.set_major_locator(MaxNLocator(4, integer=True))

@@ -57,7 +57,7 @@ def _heads(*headings: str) -> str:
 
 
 def _cells(record: Record) -> Cells:
-    """All that need nothing of the batch."""
+    """An image's cells of the table, but for those that depend on the whole batch."""
     cells = {
         "conformal p": _cell(record.pvalue_conformal),
         "findings": _cell(len(record.findings or []) or None, text.places(record)),
@@ -199,7 +199,5 @@ def _groups(summary: Summary) -> str:
         for group, pvalue in groups.items()
     )
     head = "<thead><tr><th>group</th><th>verdict</th><th>images</th></tr></thead>"
-    return (
-        '<h2>Groups</h2><div class="scroll"><table '
-        f'id="groups">{head}<tbody>{rows}</tbody></table></div>'
-    )
+    table = f'<table id="groups">{head}<tbody>{rows}</tbody></table>'
+    return f'<h2>Groups</h2><div class="scroll">{table}</div>'

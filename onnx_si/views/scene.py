@@ -1,7 +1,7 @@
 """One image's picture: what the model saw, where it is anomalous, and what is behind each p."""
 
-import dataclasses
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def scene_of(record: Record, maps: Maps) -> Scene:
     )
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Heat:
     """A map of (channels, *spatial) that is drawn with the `level` above which it marks `marked`.
 
@@ -98,9 +98,9 @@ def heats(record: Record, maps: Maps) -> list[Heat]:
         return [score]
     decided = Heat("scan", verdict.heat.values, verdict.critical, verdict.mask, "findings", ANOMALY)
     if model_decides(options):
-        return [dataclasses.replace(decided, name=score.name)]
+        return [replace(decided, name=score.name)]
     if decided.threshold is not None:
-        decided = dataclasses.replace(decided, floor=decided.level - HEAT_RANGE)
+        decided = replace(decided, floor=decided.level - HEAT_RANGE)
     return [score, decided]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from onnx_si.base.messages import counted, one_line, slices
 from onnx_si.conformal.model_score import MODEL
 from onnx_si.conformal.registry import model_decides, wording
-from onnx_si.records.options import SPECS, Options, Settings
+from onnx_si.records.options import SPECS, Options, Settings, flag
 from onnx_si.records.results import Record, RegionResult, ScanFinding
 from onnx_si.scan.feature_maps import WHOLE_ERROR
 
@@ -34,7 +34,7 @@ def from_log10(logarithm: float) -> str:
 
 
 def region_verdict(found: RegionResult, leads: bool = True) -> str:
-    """Beside a conformal verdict it does not lead, and only says what it shows of the region."""
+    """The selective test's verdict. Unless it `leads`, it speaks only of the region's mean."""
     if found.status == "detected":
         return "detected, and not tested"
     if found.log10_pvalue is None:
@@ -219,9 +219,6 @@ def _shown(value: object) -> str:
 
 def settings(values: Settings) -> list[str]:
     """A line with the settings that differ from the defaults."""
-    words = [
-        name.replace("_", "-") + ("" if value is True else f" {_shown(value)}")
-        for name in SPECS
-        if (value := values.get(name)) is not None and value != USUAL[name]
-    ]
+    changed = {n: v for n in SPECS if (v := values.get(n)) is not None and v != USUAL[n]}
+    words = [flag(n)[2:] + ("" if v is True else f" {_shown(v)}") for n, v in changed.items()]
     return fields({"settings": ", ".join(words) or "the defaults, which are the paper's"})

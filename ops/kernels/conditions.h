@@ -1,15 +1,15 @@
-/* `tents` and `holding` of conditions.py, for native.c. */
+/* `chord_errors` and `holding` of conditions.py, for native.c. */
 
-/* `out` has four rows: the cell's left end, its middle, its right end, and the tents. */
+/* `out` has four rows: the cell's left end, its middle, its right end, and the chord_errors. */
 VECTORISED static void fill_tents(const double *before, const double *left, const double *right,
-                                  const double *after, const double *w, const double *bends,
+                                  const double *after, const double *w, const double *slope_changes,
                                   double *restrict out, int64_t width, int64_t absolute) {
   for (int64_t i = 0; i < width; i++) {
     double middle = (left[i] + right[i]) / 2, sign = absolute & (middle < 0) ? -1.0 : 1.0;
     double first = w[0] * before[i] + w[1] * left[i] + w[2] * right[i] + w[3] * after[i];
     double second = w[4] * before[i] + w[5] * left[i] + w[6] * right[i] + w[7] * after[i];
-    first = fabs(sign * first - bends[0]);
-    second = fabs(sign * second - bends[1]);
+    first = fabs(sign * first - slope_changes[0]);
+    second = fabs(sign * second - slope_changes[1]);
     out[i] = left[i];
     out[width + i] = middle;
     out[2 * width + i] = right[i];
@@ -17,7 +17,7 @@ VECTORISED static void fill_tents(const double *before, const double *left, cons
   }
 }
 
-static PyObject *tents(PyObject *self, PyObject *args) {
+static PyObject *chord_errors(PyObject *self, PyObject *args) {
   Py_buffer b[7];
   int absolute;
   if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*w*p", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6,
@@ -46,16 +46,16 @@ static void keep_positive(Part *part, double left, double right) {
   if (!(right > 0) && zero < part->last) part->last = zero;
 }
 
-/* `rises` is 1 for the end of the piece at hand that lies under the top of the tents, or else 0. */
+/* `rises` is 1 for the end of the piece at hand that lies under the top of the chord_errors, or else 0. */
 typedef struct {
-  const double *tents;
+  const double *chord_errors;
   const int8_t *sides;
   int64_t width;
   int absolute;
   double least, lowest, benefit, rises[2];
 } Rules;
 
-/* At the `share` of the piece's width, for a tent of this `height`. */
+/* At the `share` of the piece's width, for a chord_error of this `height`. */
 static inline double slack_of(const Rules *r, double height, double share) {
   double rise = r->rises[0] + share * (r->rises[1] - r->rises[0]);
   return r->benefit * (r->least + rise * (height > r->lowest ? height : r->lowest));
@@ -66,7 +66,7 @@ VECTORISED static int quiet(Rules r, const double *left, const double *level, in
                             int64_t count) {
   const double *right = left + r.width;
   double room = fmin(level[0], level[1]) + r.benefit * r.least;
-  if (r.tents && r.benefit < 0) room -= fmax(largest(r.tents + start, count), r.lowest);
+  if (r.chord_errors && r.benefit < 0) room -= fmax(largest(r.chord_errors + start, count), r.lowest);
   int8_t above = 0;
   int64_t near = 0;
   for (int64_t i = start; i < start + count; i++) above |= r.sides[i] > 0;
@@ -83,8 +83,8 @@ VECTORISED static int64_t suspects(Rules r, const double *left, const double *le
   double last = level[0] + part.last * (level[1] - level[0]), heights[CHUNK] = {0};
   int64_t any = 0, absolute = r.absolute, sides[CHUNK];
   for (int64_t i = 0; i < count; i++) sides[i] = r.sides[start + i];
-  if (r.tents)
-    for (int64_t i = 0; i < count; i++) heights[i] = r.tents[start + i];
+  if (r.chord_errors)
+    for (int64_t i = 0; i < count; i++) heights[i] = r.chord_errors[start + i];
   for (int64_t i = 0; i < count; i++) {
     double from = left[start + i], step = right[start + i] - from;
     double a = from + part.first * step, b = from + part.last * step;
@@ -115,17 +115,17 @@ static PyObject *holding(PyObject *self, PyObject *args) {
   REQUIRE(b[0].len == b[2].len && ITEMS(b[1]) == times(ITEMS(b[0]), b[3].len) &&
           (!b[4].len || (ITEMS(b[0]) == 3 && ITEMS(b[4]) == b[3].len)))
   const double *z = b[0].buf, *values = b[1].buf, *level = b[2].buf;
-  int64_t cuts = ITEMS(b[0]), marks[CHUNK];
-  r.sides = b[3].buf, r.width = b[3].len, r.tents = b[4].len ? b[4].buf : NULL;
+  int64_t knots = ITEMS(b[0]), marks[CHUNK];
+  r.sides = b[3].buf, r.width = b[3].len, r.chord_errors = b[4].len ? b[4].buf : NULL;
   r.benefit = copysign(1, r.least), r.least = fabs(r.least);
-  double size = largest(level, cuts);
+  double size = largest(level, knots);
   tie *= size ? size : 1;
   PyObject *held = PyList_New(0), *holes = PyList_New(0);
   int failed = !held || !holes;
-  for (int64_t k = 0; k + 1 < cuts && !failed; k++, z++, level++) {
+  for (int64_t k = 0; k + 1 < knots && !failed; k++, z++, level++) {
     const double *left = values + k * r.width, *right = left + r.width;
     Part part = {0, 1}, hole = {0, 0};
-    r.rises[0] = r.tents && k == 1, r.rises[1] = r.tents && k == 0;
+    r.rises[0] = r.chord_errors && k == 1, r.rises[1] = r.chord_errors && k == 0;
     keep_positive(&part, level[0] - floor + slack_of(&r, of_level, 0),
                   level[1] - floor + slack_of(&r, of_level, 1));
     for (int64_t start = 0; start < r.width && part.first < part.last; start += CHUNK) {
@@ -134,7 +134,7 @@ static PyObject *holding(PyObject *self, PyObject *args) {
       if (!suspects(r, left, level, part, start, count, marks)) continue;
       for (int64_t i = start; i < start + count; i++) {
         if (!marks[i - start]) continue;
-        double height = r.tents ? r.tents[i] : 0;
+        double height = r.chord_errors ? r.chord_errors[i] : 0;
         double slack_from = slack_of(&r, height, 0), slack_to = slack_of(&r, height, 1);
         Part under = {0, 1};
         for (int sign = 1; sign >= -r.absolute; sign -= 2) {

@@ -1,18 +1,18 @@
 """The CPU with the compiled kernels of `native.c`."""
 
 import copy
-import dataclasses
 import importlib
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from onnx_si.ops.conditions import Conditions, Slack, Stretches
 from onnx_si.ops.device import Array, Convolve, Device
-from onnx_si.ops.tolerances import ROUNDING, SAME_CUT
+from onnx_si.ops.tolerances import ROUNDING, SAME_KNOT
 from onnx_si.ops.windows import Axis, flat_index
 
 # With fewer output values than this, handing work to a thread costs more than it saves. A
@@ -160,33 +160,35 @@ class CompiledCpu(Device):
             if room <= len(found):
                 return found[:room]
 
-    def merged(self, z: Array, cuts: Array) -> Array:
-        out = np.empty(len(z) + len(cuts))
-        return out[: self.kernels.merged(_dense(z), _dense(cuts), out, SAME_CUT)]
+    def merged(self, z: Array, knots: Array) -> Array:
+        out = np.empty(len(z) + len(knots))
+        return out[: self.kernels.merged(_dense(z), _dense(knots), out, SAME_KNOT)]
 
     def contested(self, rivals: Array) -> tuple[Array, Array]:
-        cuts, outer, count, inner = rivals.shape
+        knots, outer, count, inner = rivals.shape
         if inner < LANES:
             return super().contested(rivals)
-        marks = np.empty((cuts - 1, outer, inner), bool)
+        marks = np.empty((knots - 1, outer, inner), bool)
         sizes = rivals[0].size, count, inner
         return marks, self.kernels.contested(_dense(rivals), marks, *sizes, ROUNDING)
 
-    def tents(
-        self, rows: Sequence[Array], weights: np.ndarray, bends: np.ndarray, absolute: bool
+    def chord_errors(
+        self, rows: Sequence[Array], weights: np.ndarray, slope_changes: np.ndarray, absolute: bool
     ) -> tuple[Array, Array, float]:
         out = np.empty((4, len(rows[0])))
-        largest = self.kernels.tents(*map(_dense, rows), weights, bends, out, absolute)
+        largest = self.kernels.chord_errors(
+            *map(_dense, rows), weights, slope_changes, out, absolute
+        )
         return out[:3], out[3], largest
 
     def holding(
         self, z: np.ndarray, values: Array, level: np.ndarray, conditions: Conditions, slack: Slack
     ) -> tuple[Stretches, Stretches]:
         arrays = _dense(z), _dense(values), _dense(level), conditions.sides
-        tents = b"" if slack.tents is None else _dense(slack.tents)
+        chord_errors = b"" if slack.chord_errors is None else _dense(slack.chord_errors)
         rules = conditions.absolute, conditions.floor, conditions.tie
         return self.kernels.holding(
-            *arrays, tents, *rules, slack.least, slack.lowest, slack.of_level
+            *arrays, chord_errors, *rules, slack.least, slack.lowest, slack.of_level
         )
 
     def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:
@@ -259,7 +261,7 @@ class CompiledCpu(Device):
         for start in range(0, first.output, lines):
             before = first.before - start * first.stride
             count = min(lines, first.output - start)
-            band = dataclasses.replace(first, before=before, output=count)
+            band = replace(first, before=before, output=count)
             laid, plane, offsets, place = _laid_out([band, *axes[1:]], channels)
             count = (int(place[-1]) // width + 1) * width
             own = np.flatnonzero((position >= start * line) & (position < (start + lines) * line))

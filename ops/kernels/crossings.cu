@@ -1,4 +1,4 @@
-// Where each column passes `level` between two cuts. A thread a (piece, column). `total` counts
+// Where each column passes `level` between two knots. A thread a (piece, column). `total` counts
 // all the crossings, and `found` takes as many as it has room for, in any order.
 extern "C" __global__ void crossings(long long count, const double *z, const double *values,
                                      long long width, double level, const double *tie,

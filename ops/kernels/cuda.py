@@ -54,18 +54,8 @@ class Cuda(Device):
         while True:
             total = self.xp.zeros(1, dtype=self.xp.uint64)
             found = self.xp.empty(room)
-            self._launch(
-                "crossings",
-                values.size - width,
-                z,
-                values,
-                width,
-                float(level),
-                tie,
-                room,
-                total,
-                found,
-            )
+            given = z, values, width, float(level), tie, room
+            self._launch("crossings", values.size - width, *given, total, found)
             room = int(total[0])
             if room <= len(found):
                 return found[:room]

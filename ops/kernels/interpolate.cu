@@ -1,4 +1,4 @@
-// Apply cuts: the rows of `values`, given at `z`, at the places `at`, each in its `piece`.
+// Apply knots: the rows of `values`, given at `z`, at the places `at`, each in its `piece`.
 // Negative results are multiplied by `slope`. A thread an output.
 extern "C" __global__ void interpolate(long long count, const double *z, const double *values,
                                        long long width, const double *at, const long long *piece,

@@ -117,11 +117,11 @@ VECTORISED static double largest(const double *values, int64_t count) {
   return size;
 }
 
-VECTORISED static int64_t find_crossings(const double *z, int64_t cuts, const double *values,
+VECTORISED static int64_t find_crossings(const double *z, int64_t knots, const double *values,
                                          int64_t width, double level, double tie, double *found,
                                          int64_t room) {
   int64_t count = 0;
-  for (int64_t k = 0; k + 1 < cuts; k++) {
+  for (int64_t k = 0; k + 1 < knots; k++) {
     const double *left = values + k * width, *right = left + width;
     for (int64_t start = 0; start < width; start += CHUNK) {
       int64_t end = SMALLER(start + CHUNK, width), changed = 0;
@@ -145,29 +145,29 @@ static PyObject *crossings(PyObject *self, PyObject *args) {
   if (!PyArg_ParseTuple(args, "y*y*w*dd", b, b + 1, b + 2, &level, &rounding)) return NULL;
   REQUIRE(ITEMS(b[0]) > 0 && ITEMS(b[1]) % ITEMS(b[0]) == 0)
   const double *values = b[1].buf;
-  int64_t cuts = ITEMS(b[0]), width = ITEMS(b[1]) / cuts, count;
+  int64_t knots = ITEMS(b[0]), width = ITEMS(b[1]) / knots, count;
   Py_BEGIN_ALLOW_THREADS
-  double size = fmax(largest(values, width), largest(values + (cuts - 1) * width, width));
-  count = find_crossings(b[0].buf, cuts, values, width, level, rounding * size, b[2].buf,
+  double size = fmax(largest(values, width), largest(values + (knots - 1) * width, width));
+  count = find_crossings(b[0].buf, knots, values, width, level, rounding * size, b[2].buf,
                          ITEMS(b[2]));
   Py_END_ALLOW_THREADS
   release(b, 3);
   return PyLong_FromLongLong(count);
 }
 
-/* Returns how many cuts it wrote. The new ones are sorted. */
+/* Returns how many knots it wrote. The new ones are sorted. */
 static PyObject *merged(PyObject *self, PyObject *args) {
   Py_buffer b[3];
   double same;
   if (!PyArg_ParseTuple(args, "y*y*w*d", b, b + 1, b + 2, &same)) return NULL;
   REQUIRE(ITEMS(b[0]) > 0 && ITEMS(b[2]) >= ITEMS(b[0]) + ITEMS(b[1]))
-  const double *z = b[0].buf, *cuts = b[1].buf;
+  const double *z = b[0].buf, *knots = b[1].buf;
   int64_t last = ITEMS(b[0]) - 1, count = 0, i = 0;
   double *out = b[2].buf, gap = same * fmax(-z[0], z[last]);
   for (int64_t k = 0; k < last; k++)
-    for (out[count++] = z[k]; i < ITEMS(b[1]) && cuts[i] <= z[k + 1]; i++)
-      if (fmin(cuts[i] - z[k], z[k + 1] - cuts[i]) > gap && (!i || cuts[i] - cuts[i - 1] > gap))
-        out[count++] = cuts[i];
+    for (out[count++] = z[k]; i < ITEMS(b[1]) && knots[i] <= z[k + 1]; i++)
+      if (fmin(knots[i] - z[k], z[k + 1] - knots[i]) > gap && (!i || knots[i] - knots[i - 1] > gap))
+        out[count++] = knots[i];
   out[count++] = z[last];
   release(b, 3);
   return PyLong_FromLongLong(count);
@@ -223,10 +223,10 @@ static PyObject *interpolate(PyObject *self, PyObject *args) {
   REQUIRE(ITEMS(b[0]) > 1 && ITEMS(b[1]) % ITEMS(b[0]) == 0 &&
           ITEMS(b[3]) == times(ITEMS(b[2]), ITEMS(b[1]) / ITEMS(b[0])))
   const double *z = b[0].buf, *values = b[1].buf, *at = b[2].buf;
-  int64_t cuts = ITEMS(b[0]), width = ITEMS(b[1]) / cuts;
+  int64_t knots = ITEMS(b[0]), width = ITEMS(b[1]) / knots;
   Py_BEGIN_ALLOW_THREADS
   for (int64_t row = 0; row < ITEMS(b[2]); row++) {
-    int64_t low = 0, high = cuts - 1;
+    int64_t low = 0, high = knots - 1;
     while (high - low > 1) {
       int64_t middle = (low + high) / 2;
       if (z[middle] <= at[row]) low = middle; else high = middle;
@@ -246,7 +246,7 @@ static PyObject *interpolate(PyObject *self, PyObject *args) {
 #define METHODS(name) METHOD(name##_float64), METHOD(name##_float32)
 
 static PyMethodDef methods[] = {
-    METHOD(blocks),    METHOD(tents),     METHOD(holding),     METHOD(crossings),
+    METHOD(blocks),    METHOD(chord_errors),     METHOD(holding),     METHOD(crossings),
     METHOD(merged),    METHOD(contested), METHOD(interpolate), METHOD(smooth),
     METHODS(convolve), METHODS(rectify),  METHODS(patches),    METHODS(maxima),
     {NULL, NULL, 0, NULL}};

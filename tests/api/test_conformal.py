@@ -11,6 +11,8 @@ from scipy.stats import beta, false_discovery_control
 
 import onnx_si
 from onnx_si import Profile, SelectiveTest
+from onnx_si.conformal.split import training_groups
+from onnx_si.pipeline.ranking import Ranker
 from onnx_si.stats import normality
 from onnx_si.stats.conformal import Ranking, false_alarm_bound
 from onnx_si.stats.rates import benjamini_hochberg
@@ -41,7 +43,7 @@ def scanned(fitter, profile, images, alpha=0.05, scan="all"):
     options = replace(fitter.options, alpha=alpha, scan=scan)
     setup = replace(setup, assumptions=replace(setup.assumptions, profile=profile, options=options))
     read = [*fitter._pipeline.reader.many(fitter._pipeline.reader.listing(np.array(images)))]
-    return [rank(setup, x, setup.selector(x.values, x.eligible)).verdict for x in read]
+    return [Ranker(setup, x).verdict for x in read]
 
 
 @pytest.fixture
@@ -51,18 +53,26 @@ def fitter(monkeypatch):
     return SelectiveTest(autoencoder(), jobs=1)
 
 
-@pytest.mark.parametrize(("count", "fits"), [(20, 300), (25, 400), (90, 200)])
-@pytest.mark.slow
-def test_it_is_valid_over_fresh_fits_and_finds_a_spot(count, fits, fitter):
-    """One image a fit, so that the rejections are independent."""
-    rng, spot, pvalues = np.random.default_rng(count), 30 * (np.arange(64) == 27).reshape(8, 8), []
-    for _ in range(fits):
-        *normal, image = rough(rng, count + 1)
-        profile = onnx_si.fit(fitter, np.array(normal), shrinkage=1, groups=range(count))
-        pvalues.append([each.pvalue for each in scanned(fitter, profile, [image, image + spot])])
-    (null, found), steps = np.transpose(pvalues), profile.header["ranked"] + 1
-    for level in 0.05, 0.1, 0.25, 0.5:
-        assert_rate(int((null <= level).sum()), fits, int(level * steps + 1e-9) / steps)
+def in_turn(groups):
+    """Each of the `groups` that is not for training as the new one, with the others as normal.
+
+    Exchangeable groups come in each of these orders equally often, so a mean over them is exact.
+    """
+    count = len(groups) - 1
+    yield groups[:-1], groups[-1]
+    for place in sorted(set(range(count)) - set(training_groups(count))):
+        yield [*groups[:place], groups[-1], *groups[place + 1 : -1]], groups[place]
+
+
+@pytest.mark.parametrize(("count", "scan"), [(19, "all"), (28, "all"), (19, "model")])
+def test_each_rank_comes_exactly_once_and_a_spot_is_found(count, scan, fitter):
+    spot, pvalues = 60 * (np.arange(64) == 27).reshape(8, 8), []
+    for normal, image in in_turn(list(rough(np.random.default_rng(count), count + 1))):
+        profile = onnx_si.fit(fitter, np.array(normal), shrinkage=1)
+        verdicts = scanned(fitter, profile, [image, image + spot], scan=scan)
+        pvalues.append([each.pvalue for each in verdicts])
+    null, found = np.transpose(pvalues)
+    assert np.sort(null) == pytest.approx(np.arange(1, 21) / 20)
     assert np.mean(found <= 0.05) > 0.5
 
 
@@ -75,46 +85,34 @@ def patients(rng, sizes):
     return own.repeat(sizes, axis=0) + rng.standard_normal((sizes.sum(), 8, 8))
 
 
-@pytest.mark.slow
-def test_the_level_holds_with_groups_of_unequal_sizes_for_an_image_and_a_whole_group(fitter):
+def test_the_level_is_exact_with_groups_of_unequal_sizes_for_an_image_and_a_whole_group(fitter):
     """Counting images in place of groups fails here."""
-    rng, fits, spot, hits = (
-        np.random.default_rng(0),
-        200,
-        40 * np.eye(8)[3] * np.eye(8)[3, :, None],
-        [],
-    )
-    for _ in range(fits):
-        sizes = rng.choice([1, 2, 12], 30)
-        images = patients(rng, sizes)
-        normal, new = np.split(images, [sizes[:-1].sum()])
-        profile = onnx_si.fit(fitter, normal, shrinkage=1, groups=np.arange(29).repeat(sizes[:-1]))
+    rng, spot, shares = np.random.default_rng(0), 40 * np.eye(8)[3] * np.eye(8)[3, :, None], []
+    sizes = rng.permutation([1, 2, 12] * 9 + [12, 12])
+    for normal, new in in_turn(np.split(patients(rng, sizes), sizes.cumsum()[:-1])):
+        labels = np.arange(28).repeat(list(map(len, normal)))
+        profile = onnx_si.fit(fitter, np.concatenate(normal), shrinkage=1, groups=labels)
         *own, flawed = scanned(fitter, profile, [*new, new[0] + spot])
         ranking = own[0].ranking
-        pooled = np.mean(np.append(ranking.statistics, np.inf) >= own[0].statistic)
         whole = ranking.of_group([each.statistic for each in own], 0)
-        hits.append(np.array([own[0].pvalue, whole, flawed.pvalue, pooled]) <= 0.1)
-    image, whole, found, pooled = np.sum(hits, axis=0)
-    assert_at_most(image, fits, 0.1)
-    assert_rate(whole, fits, 0.1)
-    assert found > fits / 2
-    with pytest.raises(AssertionError, match="at most"):
-        assert_at_most(pooled, fits, 0.1)
+        pooled = [np.mean(np.r_[ranking.statistics, np.inf] >= each.statistic) for each in own]
+        pvalues = [each.pvalue for each in own], [whole], [flawed.pvalue], pooled
+        shares.append([np.mean(np.array(each) <= 0.1) for each in pvalues])
+    image, whole, found, pooled = np.mean(shares, axis=0)
+    assert 0.05 <= image <= 0.1 < pooled and whole == pytest.approx(0.1) and found > 0.5
 
 
-@pytest.mark.slow
-def test_the_false_discovery_rate_of_a_batch_is_held(fitter):
+def test_the_false_discovery_rate_of_a_batch_is_held():
     """A share drawn from each batch's false discoveries is a Bernoulli trial with that rate."""
-    rng, batches, false, found = np.random.default_rng(0), 120, 0, 0
+    rng, batches, false, found = np.random.default_rng(0), 2000, 0, 0
     flawed = np.arange(16) < 4
     for _ in range(batches):
-        profile = onnx_si.fit(fitter, rough(rng, 90), shrinkage=1)
-        images = rough(rng, 16) + 40 * flawed[:, None, None] * (np.arange(64) == 27).reshape(8, 8)
-        adjusted = benjamini_hochberg([each.pvalue for each in scanned(fitter, profile, images)])
+        ranking = Ranking(rng.standard_t(2, 59), np.arange(59))
+        adjusted = benjamini_hochberg(ranking.pvalues(rng.standard_t(2, 16) + 40 * flawed).tolist())
         if len(kept := np.flatnonzero(np.array(adjusted) <= 0.2)):
             false, found = false + (not flawed[rng.choice(kept)]), found + flawed[kept].sum()
     assert_at_most(false, batches, 0.2 * 12 / 16)
-    assert found > 2 * batches
+    assert found > 3 * batches
 
 
 def test_a_profiles_rate_keeps_under_its_bound_nine_times_in_ten():

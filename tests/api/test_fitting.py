@@ -93,12 +93,12 @@ def test_a_profile_of_another_size_or_a_later_version_is_refused(vae, anomalous,
     with pytest.raises(InputError, match="fitted on 1 x 8 x 8, and the image is 1 x 16 x 16"):
         SelectiveTest(vae, profile=VERSION_1).run(anomalous)
     arrays = dict(np.load(VERSION_1))
-    header = json.loads(arrays["header"].tobytes()) | {"version": 5}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 6}
     np.savez(
         tmp_path / "p.npz",
         **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)},
     )
-    with pytest.raises(InputError, match="format version is 5, not 4; upgrade"):
+    with pytest.raises(InputError, match="format version is 6, not 5; upgrade"):
         Profile.load(tmp_path / "p.npz")
 
 
@@ -161,9 +161,8 @@ def test_looking_for_columns_holds_few_large_images():
             yield np.full((1024, 1024), number, np.float32)
 
     test = SelectiveTest(autoencoder((1, 1, 16, 16)), tile=True)
-    assert test.may_take_columns
     _, listing = with_columns_decided(test._pipeline, test._pipeline.reader.listing(pictures()))
-    assert len(drawn) <= 5
+    assert 1 <= len(drawn) <= 5
     assert len(list(listing)) == 20
 
 

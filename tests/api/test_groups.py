@@ -78,7 +78,7 @@ def test_a_group_has_one_pvalue_in_the_json_the_table_the_text_and_the_report(wo
 
 
 def test_wrong_labels_or_no_profile_stop_the_run_before_any_result(words, cli):
-    assert "needs a --profile" in cli.error(*(w for w in words if w != "--profile=p"), status=2)
+    assert "give a --profile" in cli.error(*(w for w in words if w != "--profile=p"), status=2)
     Path("labels.txt").write_text("a\nb\n")
     assert "2 labels for 6 images" in cli.error(*words, "--csv=t.csv")
     assert not Path("t.csv").exists()

@@ -12,7 +12,7 @@ import onnx_si
 from onnx_si import SelectiveTest
 from onnx_si.models.washers import washers
 from onnx_si.stats.duplicates import distinct
-from onnx_si.stats.exchangeability import kinship
+from onnx_si.stats.exchangeability import near_duplicates
 from tests.api.test_conformal import plain
 from tests.binomial import assert_at_most
 from tests.graphs import autoencoder, saved
@@ -28,7 +28,7 @@ def kept(images, groups=None):
 
 
 def kin(images):
-    return kinship(np.float32(images)[:, None], np.arange(len(images)))
+    return near_duplicates(np.float32(images)[:, None], np.arange(len(images)))
 
 
 def textures(rng, count):

@@ -17,7 +17,7 @@ import pytest
 
 import onnx_si
 from onnx_si.batches import batch, pools
-from onnx_si.cli import progress, testing
+from onnx_si.cli import common, testing
 from tests.conftest import read_rows
 from tests.graphs import autoencoder, saved
 
@@ -227,7 +227,7 @@ def test_two_clients_keep_their_models_on_one_worker():
 def test_long_work_shows_itself_without_a_terminal(cli, vae, monkeypatch):
     words = ["test", vae, onnx_si.example("anomalous.npy")]
     assert cli(*words).stderr == ""
-    monkeypatch.setattr(progress, "FIRST_LINE", 0.001)
+    monkeypatch.setattr(common, "FIRST_LINE", 0.001)
     monkeypatch.setattr(testing, "LONG_SEARCH", 0.0)
     said = cli(*words).stderr
     assert "A search will take about" in said and "--search none" in said and "Searching: " in said

@@ -256,3 +256,17 @@ def test_a_terminal_gets_a_progress_bar(vae):
     done = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, check=True)
     assert b"Searching  [#" in os.read(ours, 10_000)
     assert b"Searching" not in done.stdout
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="it needs Linux's full device")
+def test_output_to_a_full_disk_is_one_line():
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "onnx_si", "ops", "--json"]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    expected = "Error: the standard output cannot be written: No space left on device\n"
+    assert (done.returncode, done.stderr) == (1, expected)
+
+
+def test_a_callable_is_refused_as_a_model():
+    with pytest.raises(onnx_si.ModelError, match="is a function; export it to ONNX"):
+        onnx_si.SelectiveTest(lambda image: image)

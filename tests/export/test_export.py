@@ -10,7 +10,7 @@ import onnxruntime
 import pytest
 
 import onnx_si
-from onnx_si.export.network import StandIn
+from onnx_si.export.assembly import StandIn
 from onnx_si.models.washers import washers
 from tests.api.test_conformal import anomalib_export, plain
 from tests.conftest import ROOT
@@ -46,6 +46,8 @@ FORMS = {
         {"activation": "sigmoid", "output_channels": 0},
     ),
 }
+# Tracing the scan takes seconds. The other forms differ only in what comes before it.
+WHOLE_SCAN = ("sensors", "table", "mask", "colour", "map")
 
 
 def stored(count, seed, shape, kind):
@@ -59,7 +61,7 @@ def test_it_gives_our_pvalues_and_our_map(form, tmp_path):
     model, shape, kind, options = FORMS[form]
     profile = onnx_si.fit(model, stored(80, 0, shape, kind), shrinkage=1, **options)
     images = stored(12, 1, shape, kind)
-    for scan in "all", "model":
+    for scan in ["all", "model"] if form in WHOLE_SCAN else ["model"]:
         onnx_si.export(model, tmp_path / "d.onnx", profile=profile, scan=scan)
         onnx.checker.check_model(tmp_path / "d.onnx")
         session = onnxruntime.InferenceSession(tmp_path / "d.onnx")
@@ -127,7 +129,7 @@ def test_a_program_in_c_gives_the_same_pvalues(cli):
         pytest.skip("ONNX_SI_ONNXRUNTIME names no install of onnxruntime-cpp; .ci/run makes one")
     model = onnx_si.example("vae_washers.onnx")
     detector = onnx_si.Detector(model, scale=1 / 255).fit(washers(100, 1)[0])
-    onnx_si.export(model, "d.onnx", profile=detector.profile_)
+    onnx_si.export(model, "d.onnx", profile=detector.profile_, outputs=["anomalous", "pvalue"])
     images = washers(20, 2, 10)[0]
     images.tofile("images.raw")
     headers = next(Path(prefix).rglob("onnxruntime_c_api.h")).parent
@@ -146,5 +148,28 @@ def test_a_program_in_c_gives_the_same_pvalues(cli):
         check=True,
     )
     printed = subprocess.check_output(["./detect", "d.onnx", "images.raw", "48", "48"], text=True)
-    pvalues = list(map(float, printed.split()))
+    pvalues = list(map(float, printed.split()[1::2]))
+    assert printed.split()[::2] == ["anomalous" if p <= 0.05 else "normal" for p in pvalues]
     assert pvalues == detector.pvalues(images).tolist() and min(pvalues) < 0.05 < max(pvalues)
+
+
+@pytest.mark.parametrize("scan", ["all", "model"])
+def test_the_verdict_flags_a_broken_frame_ignores_the_mask_and_takes_an_empty_batch(scan, tmp_path):
+    profile = onnx_si.fit(GREY, np.float32(plain(60, 0)), mask=MASK, windows=[3], scan=scan)
+    onnx_si.export(
+        GREY, tmp_path / "d.onnx", profile=profile, outputs="anomalous,pvalue", alpha=0.4
+    )
+    session = onnxruntime.InferenceSession(tmp_path / "d.onnx")
+    images = np.float32(plain(12, 1))
+    verdicts, pvalues = session.run(None, {"image": images})
+    assert (verdicts == (pvalues <= 0.4)).all() and 0 < verdicts.sum() < 12
+    assert (session.run(None, {"image": np.where(MASK, images, 99)})[1] == pvalues).all()
+    images[:4] = np.float32([np.nan, np.inf, -np.inf, 9.97e36])[:, None, None]
+    images[4, 3, 3] = np.nan
+    assert session.run(None, {"image": images})[0][:5].all()
+    assert [each.shape for each in session.run(None, {"image": images[:0]})] == [(0,), (0,)]
+    for wrong, cause in ({"outputs": "score"}, "must be among"), ({"alpha": 0.001}, "too few"):
+        with pytest.raises(onnx_si.OptionError, match=cause):
+            onnx_si.export(
+                GREY, tmp_path / "d.onnx", profile=profile, **{"outputs": "anomalous"} | wrong
+            )

@@ -15,7 +15,7 @@ from scipy.io import wavfile
 
 import onnx_si
 from onnx_si.formats import reading
-from onnx_si.formats.tables import Columns
+from onnx_si.formats.sheets import Columns
 from onnx_si.images import patches
 from tests.api.test_conformal import plain
 from tests.graphs import Graph, autoencoder, saved
@@ -143,7 +143,7 @@ def test_a_gap_or_a_jump_costs_only_its_patches_and_a_finding_has_its_time(cli):
     ],
 )
 def test_jumps_in_times_as_people_write_them(ids, expected):
-    assert patches.jumps(ids) == expected
+    assert patches.time_jumps(ids) == expected
 
 
 @pytest.mark.parametrize(("stride", "warned"), [(24, True), (7, False)])

@@ -9,7 +9,7 @@ import pytest
 from onnx import TensorProto, helper, numpy_helper
 
 import onnx_si
-from onnx_si.graph import batching, compose, convert, model, runtime
+from onnx_si.graph import batching, compose, convert, model, runtime, tracing
 from tests import brute
 from tests.graph.test_exports import GREY, assert_as_plain, by_brute_force, pair, retyped, run
 from tests.graphs import Graph, autoencoder, runtime_function, saved
@@ -66,7 +66,7 @@ REWRITES = {
         lambda: (retyped(autoencoder(), np.float64), {}),
     ),
     "pruning": (model, "_candidates", lambda _, g, *__: Holder(g), lambda: (autoencoder(), {})),
-    "folding": (convert, "fold_products", lambda _, g, __: Holder(g), with_sampling),
+    "folding": (tracing, "fold_products", lambda _, g, __: Holder(g), with_sampling),
 }
 
 
@@ -109,13 +109,13 @@ def test_a_whole_tensor_reduction_sees_one_image(hook, batch, method):
 
 def test_a_planted_fault_in_widening_is_caught(monkeypatch):
     expected = run(autoencoder(middle=bounded), 4 * GREY, sigma=4)
-    monkeypatch.setattr(batching, "keeps_apart", lambda *_: True)
+    monkeypatch.setattr(tracing, "keeps_apart", lambda *_: True)
     for probes in 32, 0:  # With none, pieces are verified in batches, which shows the fault.
         test = onnx_si.SelectiveTest(
             autoencoder(middle=bounded), threshold=0.7, sigma=4, probes=probes
         )
         assert test.run(4 * GREY).pvalue == pytest.approx(expected.pvalue, abs=1e-9)
-    assert "plainer" in vars(test._pipeline.setup(test._pipeline.typical_layout()))
+    assert "less_rewritten" in vars(test._pipeline.setup(test._pipeline.typical_layout()))
 
 
 def test_a_fault_that_shows_only_at_an_end_of_the_truncation_set_is_caught(monkeypatch):
@@ -225,7 +225,7 @@ def test_dequantised_weights_are_multiplied_in_float():
     test = onnx_si.SelectiveTest(graph.model(), threshold=0.7)
     assert test.run(GREY).pvalue == pytest.approx(run(plain.model()).pvalue, abs=1e-6)
     setup = test._pipeline.setup(test._pipeline.typical_layout((8, 8)))
-    assert setup.network.form.name == "OPTIMISED" and "plainer" not in vars(setup)
+    assert setup.network.form.name == "OPTIMISED" and "less_rewritten" not in vars(setup)
 
 
 def test_a_fusion_that_changes_values_is_done_without(monkeypatch):

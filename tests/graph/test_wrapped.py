@@ -8,7 +8,7 @@ import pytest
 import onnx_si
 from onnx_si import SelectiveTest
 from onnx_si.graph import weights
-from onnx_si.graph.direct import Direct
+from onnx_si.graph.shaped import Direct
 from tests import brute
 from tests.graphs import Graph, autoencoder, runtime_function, saved
 

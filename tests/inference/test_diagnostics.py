@@ -9,7 +9,7 @@ from scipy import signal
 
 import onnx_si
 from onnx_si import SelectiveTest
-from onnx_si.evaluation.simulation import square
+from onnx_si.evaluation.calibrate import square
 from onnx_si.models.washers import washers
 from tests.binomial import assert_at_most
 from tests.graphs import Graph, autoencoder, saved

@@ -12,9 +12,9 @@ Z, GRID = np.array([-1.0, 0.5, 2.0]), np.linspace(-1, 2, 601)[1:-1] + 1e-4
 
 
 def by_brute_force(values, level, sides, absolute, floor, slack):
-    def margins(rows, benefit, heights=slack.tents):
+    def margins(rows, benefit, heights=slack.chord_errors):
         given = np.full(rows.shape, abs(slack.least))
-        if slack.tents is not None:
+        if slack.chord_errors is not None:
             given[1] += np.maximum(heights, slack.lowest)
         given *= benefit * np.copysign(1, slack.least)
         return np.column_stack([np.interp(GRID, Z, column) for column in (rows + given).T])
@@ -41,9 +41,9 @@ def test_the_stretches_are_those_of_a_fine_grid(device, absolute, slack):
         floor = rng.choice([-9.0, 0.9])
         conditions = Conditions(device.upload(sides, np.int8), absolute, floor)
         own = on_device = slack
-        if slack.tents:
-            own = replace(slack, tents=rng.uniform(0, slack.tents, width))
-            on_device = replace(slack, tents=device.upload(own.tents))
+        if slack.chord_errors:
+            own = replace(slack, chord_errors=rng.uniform(0, slack.chord_errors, width))
+            on_device = replace(slack, chord_errors=device.upload(own.chord_errors))
         held, holes = device.holding(Z, device.upload(values), level, conditions, on_device)
         found = IntervalSet.of(held) - IntervalSet.of(holes)
         expected = by_brute_force(values, level, sides, absolute, floor, own)
@@ -66,7 +66,9 @@ def test_the_largest_tent_keeps_what_is_not_finite(device, last):
     rows[:, 5], rows[3, 200] = [-1, -2, -4, -5], last
     rows = [device.upload(row) for row in rows]
     with np.errstate(invalid="ignore"):
-        values, tents, largest = device.tents(rows, weights, np.array([0.5, -0.5]), True)
+        values, chord_errors, largest = device.chord_errors(
+            rows, weights, np.array([0.5, -0.5]), True
+        )
     assert device.download(values)[:, 5].tolist() == [-2, -3, -4]
-    assert device.download(tents)[[4, 5]].tolist() == [0.5, 0.5]
+    assert device.download(chord_errors)[[4, 5]].tolist() == [0.5, 0.5]
     assert largest == 7.5 if last == 7 else not np.isfinite(largest)

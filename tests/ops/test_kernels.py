@@ -101,7 +101,7 @@ def recorded_calls():
     device.crossings(z, values, 0.0)
     device.merged(z, z + 0.5)
     device.contested(rng.standard_normal((3, 1, 2, 8)))
-    device.tents([*values, values[0]], np.ones((2, 4)), np.ones(2), True)
+    device.chord_errors([*values, values[0]], np.ones((2, 4)), np.ones(2), True)
     device.holding(z, values, z, Conditions(np.full(20, -1, np.int8), True), Slack(0.1, values[0]))
     device.interpolate(z, values, z)
     device.rectify(values, 0.0)

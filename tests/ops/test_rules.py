@@ -91,7 +91,7 @@ def test_rule_follows_onnxruntime(op, opset, inputs, attributes, device):
 def test_chords_stay_within_the_tolerance_everywhere(op):
     (built,) = RULES[op].build(Context(Device(), 24), [Varying((1,))], {})
     z = np.linspace(-20, 20, 331)  # Short pieces, so that each local bound is put to the test.
-    z = np.sort(np.append(z, built.bends(z, z[:, None])))
+    z = np.sort(np.append(z, built.breakpoints(z, z[:, None])))
     for share in 0.25, 0.5, 0.75:
         exact = built.forward(z[:-1] + share * np.diff(z))
         chord = built.forward(z[:-1]) + share * np.diff(built.forward(z))

@@ -22,17 +22,17 @@ def test_specks_and_the_core(shape):
     steps = np.array(list(itertools.product((-1, 0, 1), repeat=len(shape))))
     specks, cores, plane = (
         neighbours.specks(values)[1, 1],
-        neighbours.core(values)[1, 1],
+        neighbours.blobs(values)[1, 1],
         values[1, 1],
     )
     for place in np.ndindex(shape):
-        bends = [
+        breakpoints = [
             plane[place] - (at(plane, place + s) + at(plane, place - s)) / 2
             for s in steps
             if 0 < abs(s).sum() < 3
         ]
         around = [at(plane, place + s) for s in steps]
-        for ours, rivals in (specks, bends), (cores, around):
+        for ours, rivals in (specks, breakpoints), (cores, around):
             assert ours[place] == pytest.approx(max(min(rivals), 0) + min(max(rivals), 0), abs=1e-5)
 
 
@@ -55,8 +55,8 @@ def test_a_large_image_has_coarser_weights_and_nearly_the_same_statistic(monkeyp
     assert (
         max(
             weights[0].size
-            for layer, weights in coarse.scan.baseline.weights.items()
-            if layer.name == "residual"
+            for feature_map, weights in coarse.scan.baseline.weights.items()
+            if feature_map.name == "residual"
         )
         < 60
     )

@@ -10,7 +10,7 @@ from scipy import stats
 import onnx_si
 from onnx_si.search import survey, truncation
 from onnx_si.search.line import Density
-from onnx_si.search.probes import Prober
+from onnx_si.search.tracks import Prober
 from onnx_si.stats.intervals import IntervalSet
 from onnx_si.stats.truncated import TruncatedNormal
 from tests.binomial import assert_at_most
@@ -115,7 +115,7 @@ def test_small_holes_keep_within_the_bounds_of_32_and_of_4_probes(share, monkeyp
         return graph.op("Sub", 2.0, graph.op("Add", dip, dip))
 
     whole = IntervalSet(((-100.0, 100.0),))
-    monkeypatch.setattr(survey.Survey, "chart", lambda *_: (whole, whole))
+    monkeypatch.setattr(survey.Survey, "classify", lambda *_: (whole, whole))
     test, rng, count = (
         onnx_si.SelectiveTest(scoring(holed), filter="none"),
         np.random.default_rng(0),
@@ -172,7 +172,7 @@ def test_trust_ends_where_a_later_point_sees_the_event_fail(monkeypatch):
     test = onnx_si.SelectiveTest(scoring(score), filter="none", direction="brighter")
     search, hypothesis = search_for(test, with_first(60.0))
     span = hypothesis.line.span(hypothesis.observed)
-    kept, trusted = search.survey.chart(replace(search.track, span=span))
+    kept, trusted = search.survey.classify(replace(search.track, span=span))
     end = (1.2 + 3 * 45 / 12) / (0.04 + 3 / 12)
     start = hypothesis.observed + (end - 60) * 16 / 15
     assert kept.ends[0] < start < trusted.ends[0] < start + 0.1

@@ -55,3 +55,12 @@ def test_the_set_that_is_found_does_not_depend_on_where_the_image_lies():
     assert first.fallback and second.fallback
     assert len(first.intervals) == 2
     np.testing.assert_allclose(first.intervals, second.intervals, atol=1e-5)
+
+
+def test_a_wide_cell_that_seems_inside_is_split_until_its_hole_shows():
+    def holed(graph, x):
+        return graph.op("Sub", 3.0, graph.op("Mul", tent(graph, x, 2.7, 0.1), 3.6))
+
+    test = onnx_si.SelectiveTest(scoring(holed), filter="none", method="sampled", probes=0)
+    (_, end), (start, _) = test.run(with_first(1.0)).intervals
+    assert start - end == pytest.approx(0.2 * 16 / 15, abs=1e-4)

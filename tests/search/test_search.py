@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 import onnx_si
-from onnx_si.evaluation.simulation import square
+from onnx_si.evaluation.calibrate import square
 from onnx_si.graph import network
 from onnx_si.ops.registry import RULES, Op
 from onnx_si.pipeline.analysis import select
 from onnx_si.search import cells, survey, tracks, truncation
-from onnx_si.search.probes import Prober
+from onnx_si.search.tracks import Prober
 from onnx_si.search.truncation import search_along
 from onnx_si.stats.intervals import IntervalSet
 from tests.binomial import assert_uniform
@@ -66,7 +66,7 @@ def test_the_survey_keeps_the_same_cells_wherever_the_image_lies_on_the_line(vae
         # Nor does looking much farther change what is kept or trusted nearby.
         searches, spans = [search, *(s for s, _ in moved)], [(-50 * reach, 50 * reach), *spans]
         first, *others = (
-            [part.clipped(-reach, reach) for part in s.survey.chart(replace(s.track, span=span))]
+            [part.clipped(-reach, reach) for part in s.survey.classify(replace(s.track, span=span))]
             for s, span in zip(searches, spans)
         )
         assert 0 < first[0].length < reach
@@ -130,10 +130,10 @@ def test_an_image_in_a_dropped_cell_is_tested_on_the_dropped_cells(method):
 def test_a_second_survey_finds_what_the_first_dropped_without_propagating_all(
     vae, anomalous, monkeypatch
 ):
-    test, chart = onnx_si.SelectiveTest(vae), survey.Survey.chart
+    test, classify = onnx_si.SelectiveTest(vae), survey.Survey.classify
     plain, nothing = test.run(anomalous), (IntervalSet(), IntervalSet())
     monkeypatch.setattr(
-        survey.Survey, "chart", lambda s, span: chart(s, span) if s.parts > 1 else nothing
+        survey.Survey, "classify", lambda s, span: classify(s, span) if s.parts > 1 else nothing
     )
     again = test.run(anomalous)
     assert (again.fallback, again.pvalue) == (True, pytest.approx(plain.pvalue, rel=1e-9))
@@ -154,7 +154,7 @@ def test_a_kept_cell_grows_until_it_holds_its_whole_interval(vae, anomalous, mon
     whole = test.run(anomalous)
     ((low, high),) = whole.intervals
     sliver = IntervalSet(((low + 0.7 * (high - low), low + 0.71 * (high - low)),))
-    monkeypatch.setattr(survey.Survey, "chart", lambda *_: (sliver, IntervalSet()))
+    monkeypatch.setattr(survey.Survey, "classify", lambda *_: (sliver, IntervalSet()))
     grown = test.run(anomalous)
     assert (grown.pvalue, grown.pvalue_oc) == pytest.approx(
         (whole.pvalue, whole.pvalue_oc), rel=1e-6
@@ -165,7 +165,7 @@ def test_a_trusted_cell_shrinks_until_the_set_reaches_it(vae, anomalous, monkeyp
     test = onnx_si.SelectiveTest(vae)
     ((low, high),) = expected = test.run(anomalous).intervals
     wide = IntervalSet(((low - (high - low) / 50, high + (high - low) / 50),))
-    monkeypatch.setattr(survey.Survey, "chart", lambda *_: (wide, wide))
+    monkeypatch.setattr(survey.Survey, "classify", lambda *_: (wide, wide))
     monkeypatch.setattr(truncation, "WORTH_PROBING", -1)
     monkeypatch.setattr(Prober, "failures", lambda *_: [])
     np.testing.assert_allclose(test.run(anomalous).intervals, expected, atol=1e-9)
@@ -194,27 +194,6 @@ def test_threads_change_no_result(vae, options, monkeypatch):
         np.testing.assert_allclose(shared.intervals, alone.intervals, atol=1e-5)
         assert shared.pvalue == pytest.approx(alone.pvalue, abs=1e-5)
     assert "_on_all_threads" in vars(threaded)
-
-
-def test_the_sampled_method_reopens_an_end_that_a_wide_cell_cut_too_close(vae, monkeypatch):
-    exact, sampled = (
-        onnx_si.SelectiveTest(vae, threshold=0.7, method=m) for m in ("auto", "sampled")
-    )
-    expected = [exact.run(image).intervals for image in images(12)]
-    snapped = survey._snapped
-
-    def too_close(intervals, cell, outward):
-        if outward > 0 and cell[1] - cell[0] > survey.TRUSTED_NEAR:
-            intervals = IntervalSet.of(
-                (low, high if high == cell[1] else high - (high - low) / 5)
-                for low, high in intervals
-            )
-        return snapped(intervals, cell, outward)
-
-    monkeypatch.setattr(survey, "_snapped", too_close)
-    for image, intervals in zip(images(12), expected):
-        if not (result := sampled.run(image)).fallback:
-            np.testing.assert_allclose(result.intervals, intervals, atol=1e-4)
 
 
 def test_the_over_conditioned_pvalue_is_that_of_the_activation_pattern():

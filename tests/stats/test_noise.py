@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from onnx_si import InputError, OptionError
-from onnx_si.evaluation import simulation
+from onnx_si.evaluation import calibrate
 from onnx_si.stats import noise
 from onnx_si.stats.estimation import shrunk_covariance
 from onnx_si.stats.rates import benjamini_hochberg
@@ -71,7 +71,7 @@ def test_a_given_shrinkage_gives_the_shrunk_sample_covariance(count):
     images = np.random.default_rng(1).standard_normal((count, *GRID)).cumsum(axis=-1)
     centred = images - images.mean(axis=0)
     estimate = shrunk_covariance(centred.astype(np.float32), 0.3)
-    model, weight = estimate.law, estimate.shrinkage
+    model, weight = estimate.distribution, estimate.shrinkage
     rows = centred.reshape(count, -1)
     off = ~np.eye(30, dtype=bool)
     assert weight == 0.3
@@ -84,7 +84,7 @@ def test_a_stationary_target_is_a_covariance_and_draws_from_it():
     rng = np.random.default_rng(1)
     images = rng.standard_normal((40, *GRID)) + rng.standard_normal((40, 1, *GRID[1:]))
     images = images + np.roll(images, 1, axis=-1)
-    model = shrunk_covariance((images - images.mean(axis=0)).astype(np.float32), None).law
+    model = shrunk_covariance((images - images.mean(axis=0)).astype(np.float32), None).distribution
     assert model.correlation is not None
     matrix = matrix_of(model)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-12)
@@ -94,9 +94,9 @@ def test_a_stationary_target_is_a_covariance_and_draws_from_it():
     np.testing.assert_allclose(np.cov(draws.T), matrix, atol=0.1 * matrix.max())
 
 
-@pytest.mark.parametrize("family", simulation.FAMILIES)
+@pytest.mark.parametrize("family", calibrate.FAMILIES)
 def test_a_family_is_standard_and_at_its_distance(family):
-    draws = simulation.standardised(family, 0.04)(np.random.default_rng(0))((400_000,))
+    draws = calibrate.standardised_family(family, 0.04)(np.random.default_rng(0))((400_000,))
     normal = stats.norm.ppf((np.arange(len(draws)) + 0.5) / len(draws))
     assert (draws.mean(), draws.std()) == pytest.approx((0, 1), abs=0.007)
     assert np.abs(np.sort(draws) - normal).mean() == pytest.approx(0.04, abs=0.004)
@@ -104,7 +104,7 @@ def test_a_family_is_standard_and_at_its_distance(family):
 
 def test_a_distance_out_of_a_familys_reach_is_refused():
     with pytest.raises(OptionError, match="between"):
-        simulation.standardised("gennormflat", 3.0)
+        calibrate.standardised_family("gennormflat", 3.0)
 
 
 def test_adjusted_pvalues_are_scipys_and_skip_untested_images():

@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from onnx_si.stats.inference import (
+from onnx_si.stats.intervals import IntervalSet
+from onnx_si.stats.truncated import (
     ALTERNATIVES,
-    conditional_law,
+    conditional_distribution,
     confidence_interval,
     log_naive_pvalue,
     log_pvalue,
 )
-from onnx_si.stats.intervals import IntervalSet
 
 mpmath.mp.dps = 60
 
@@ -54,7 +54,7 @@ PLACES = st.floats(-200, 200)
 def test_pvalues_match_mpmath(parts, share, sd, null, alternative):
     parts = [(null + start * sd, null + (start + width) * sd) for start, width in parts]
     t, truncation = parts[0][0] + share * (parts[0][1] - parts[0][0]), IntervalSet.of(parts)
-    ours = log_pvalue(conditional_law(t, sd, truncation, None), null, alternative)
+    ours = log_pvalue(conditional_distribution(t, sd, truncation, None), null, alternative)
     # A difference of logarithms is a relative error, and survives underflow.
     assert abs(ours - mpmath.log(exact_pvalue(t, sd, truncation, null, alternative))) < 1e-9
 
@@ -62,7 +62,9 @@ def test_pvalues_match_mpmath(parts, share, sd, null, alternative):
 @pytest.mark.parametrize("start", [0, 3, 50, 200, -200])
 def test_the_narrowest_intervals_match_mpmath(start):
     truncation, t = IntervalSet(((start, start + 1e-6),)), start + 3e-7
-    ours = math.exp(log_pvalue(conditional_law(t, 1.0, truncation, None), 0.0, "two-sided"))
+    ours = math.exp(
+        log_pvalue(conditional_distribution(t, 1.0, truncation, None), 0.0, "two-sided")
+    )
     assert ours == pytest.approx(float(exact_pvalue(t, 1.0, truncation, 0, "two-sided")), rel=1e-9)
 
 
@@ -84,14 +86,14 @@ def test_the_naive_pvalue_is_the_normal_tail():
 )
 def test_interval_ends_leave_the_right_tails(t, parts):
     low, high = confidence_interval(
-        conditional_law(t, 1.0, IntervalSet.of(parts), None), 0.9, "two-sided"
+        conditional_distribution(t, 1.0, IntervalSet.of(parts), None), 0.9, "two-sided"
     )
     assert float(exact_pvalue(t, 1.0, parts, low, "greater")) == pytest.approx(0.05, rel=1e-7)
     assert float(exact_pvalue(t, 1.0, parts, high, "less")) == pytest.approx(0.05, rel=1e-7)
 
 
 def test_a_one_sided_test_has_a_one_sided_interval():
-    law = conditional_law(0.0, 2.0, ~IntervalSet(), None)
+    law = conditional_distribution(0.0, 2.0, ~IntervalSet(), None)
     assert confidence_interval(law, 0.975, "greater") == pytest.approx((-3.919928, math.inf))
     assert confidence_interval(law, 0.975, "less") == pytest.approx((-math.inf, 3.919928))
 
@@ -122,5 +124,7 @@ def test_randomized_tails_match_the_density_as_it_is_defined(t, parts, gamma):
 
         above, below = integral(1), integral(-1)
         expected = float(mpmath.log(above / (above + below)))
-    ours = log_pvalue(conditional_law(t, 1.0, IntervalSet.of(parts), gamma), 0.0, "greater")
+    ours = log_pvalue(
+        conditional_distribution(t, 1.0, IntervalSet.of(parts), gamma), 0.0, "greater"
+    )
     assert ours == pytest.approx(expected, abs=1e-7)

@@ -95,8 +95,8 @@ def finder(background, model_name):
     normal = np.array([background(rng) for _ in range(150)])
     model = model_of(model_name, normal.shape[1])
     scan = onnx_si.fit(model, normal, shrinkage=1, layout="channels-first", jobs=1).scan
-    counted = counted_features(scan.layers, "both")
-    kinds = np.repeat([layer.name for layer in scan.layers], 2)
+    counted = counted_features(scan.feature_maps, "both")
+    kinds = np.repeat([feature_map.name for feature_map in scan.feature_maps], 2)
     run = runtime_function(model)
 
     def share(features, used):
@@ -108,7 +108,7 @@ def finder(background, model_name):
         images = [background(rng) for _ in range(60)]
         images = np.float32([x + size * DEFECTS[defect](rng, x) for x in images])
         samples = Samples(images, run(images[:, None])[:, 0], None)
-        features = scan.baseline.features(scan.layers, samples)
+        features = scan.baseline.features(scan.feature_maps, samples)
         without = {kind: share(features, counted & (kinds != kind)) for kind in KINDS}
         return share(features, counted), without
 

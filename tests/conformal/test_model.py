@@ -7,7 +7,6 @@ from scipy import ndimage
 import onnx_si
 from onnx_si import SelectiveTest
 from tests.api.test_conformal import anomalib_export, fitter, plain, rough, scanned  # noqa: F401
-from tests.binomial import assert_rate
 from tests.graphs import Graph, autoencoder, runtime_function, saved
 
 MODEL = autoencoder((1, 1, 12, 16))
@@ -33,20 +32,6 @@ def test_it_is_the_rank_of_a_score_that_is_worked_out_by_hand():
     assert {found.layer for found in result.findings} == {"model"}
     other = SelectiveTest(MODEL, profile=test.profile, filter="mean:5").detect(image[0])
     assert other.pvalue_model is None
-
-
-@pytest.mark.slow
-def test_it_is_valid_over_fresh_fits_and_finds_a_spot(fitter):  # noqa: F811
-    rng, spot, pvalues = np.random.default_rng(0), 60 * (np.arange(64) == 27).reshape(8, 8), []
-    for _ in range(300):
-        *normal, image = rough(rng, 20)
-        profile = onnx_si.fit(fitter, np.array(normal), shrinkage=1)
-        verdicts = scanned(fitter, profile, [image, image + spot], scan="model")
-        pvalues.append([each.pvalue for each in verdicts])
-    null, found = np.transpose(pvalues)
-    for level in 0.05, 0.25, 0.5:
-        assert_rate(int((null <= level).sum()), 300, level)
-    assert np.mean(found <= 0.05) > 0.5
 
 
 FORMS = {

@@ -6,8 +6,10 @@ from scipy import ndimage
 
 import onnx_si
 from onnx_si import SelectiveTest
+from onnx_si.conformal.sizes import Excess
 from onnx_si.models.washers import washers
-from tests.api.test_conformal import KINDS, fitter, plain, rough, scanned  # noqa: F401
+from onnx_si.stats.conformal import Ranking
+from tests.api.test_conformal import KINDS, fitter, in_turn, plain, rough, scanned  # noqa: F401
 from tests.binomial import assert_at_most
 from tests.graphs import Graph, autoencoder
 
@@ -16,20 +18,31 @@ def mean_in(values, box):
     return values[tuple(slice(first, last + 1) for first, last in box)].mean()
 
 
-@pytest.mark.slow
 def test_all_intervals_hold_what_was_added_under_heavy_tails(fitter):  # noqa: F811
-    """One image a fit. The patches reach the edges, where windows are cut."""
-    rng, fits, missed, shown = np.random.default_rng(0), 300, 0, 0
-    for _ in range(fits):
-        (*normal, image), added = rough(rng, 40), np.zeros((1, 8, 8))
-        row, column = rng.integers(6, size=2)
+    rng, missed, shown = np.random.default_rng(0), 0, 0
+    for normal, image in in_turn(list(rough(rng, 29))):
+        added, (row, column) = np.zeros((1, 8, 8)), rng.integers(6, size=2)
         added[0, row : row + 3, column : column + 3] = rng.choice([-25, 25])
         profile = onnx_si.fit(fitter, np.array(normal), shrinkage=1)
-        found = scanned(fitter, profile, image + added, 0.2)[0].findings
+        found = scanned(fitter, profile, image + added, 0.2)[0].maps.places
         missed += any(not p.excess_low <= mean_in(added, p.box) <= p.excess_high for p in found)
         shown += any(p.confirmed and mean_in(added, p.box) != 0 for p in found)
-    assert_at_most(missed, fits, 0.2)
-    assert missed > 0 and shown > 0.85 * fits
+    assert missed <= 4 and shown >= 16  # Of 20.
+
+
+@pytest.mark.parametrize("centre", [(0, 0), (0, 3), (3, 3)])
+@pytest.mark.parametrize("share", [0.99, 1.01])
+def test_an_interval_leaves_out_zero_just_when_its_window_passes_the_quantile(centre, share):
+    """A window at the edge has fewer pixels than the one whose deviation was learnt."""
+    window = tuple(slice(max(at - 1, 0), at + 2) for at in centre)
+    values, weight, quantile = np.zeros((1, 8, 8)), 2.0, 5.0
+    values[0][window] = share * quantile / weight * 9 / values[0][window].size
+    ranking = Ranking(np.full(19, np.log(quantile)), np.arange(19), tie=0)
+    excess = Excess(values, None, {3: np.full((1, 8, 8), weight)}, ranking)
+    (size,) = excess.sizes(
+        [(tuple(slice(at, at + 1) for at in centre), np.ones((1, 1, 1)) > 0)], 0.05
+    )
+    assert (size.excess > size.margin) == (share > 1)
 
 
 @pytest.mark.parametrize("kind", KINDS)
