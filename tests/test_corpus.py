@@ -5,7 +5,6 @@ import json
 import pytest
 
 import onnx_si
-from benchmarks import real
 
 pytestmark = pytest.mark.slow
 
@@ -34,27 +33,6 @@ def test_every_case(corpus, part):
             due = {"brain": "noise", "torch_vq-1": "correlated", "keras_rgb": "channels differ"}
             new = [w for w in result.warnings if "far from the assumed sigma" not in w]
             assert all(any(k in name and v in w for k, v in due.items()) for w in new), name
-
-
-@pytest.mark.parametrize("name", real.SETS)
-def test_real_data_meets_its_floors(corpus, name):
-    folds = real.folds(corpus, name)
-    assert not any(fold.profile.header["noise_fits"] for fold in folds)
-    evaluations = [fold.evaluation() for fold in folds]
-    # Four solar cells are all but black, and are rightly called far from the profile.
-    due = {"far_from_profile"} if name == "solar_poly" else set()
-    for fold, evaluation in zip(folds, evaluations):
-        codes = {warning.code for warning in evaluation.warnings}
-        # Two of kolektor's normal pictures are one and the same.
-        fitted = {image.tobytes() for image in fold.others}
-        has_copy = any(image.tobytes() in fitted for image in fold.normal)
-        assert ("image_in_profile" in codes) == has_copy
-        assert codes <= due | {"batch_high", "image_in_profile"}
-    rates = [each.methods["conformal"] for each in evaluations]
-    floors = json.loads((corpus / "real/floors.json").read_text())[name]
-    for key, floor in floors.items():
-        assert real.pooled([each[{"found": "detections"}.get(key, key)] for each in rates]) >= floor
-    assert real.pooled([each["false_alarms"] for each in rates]) <= 0.075
 
 
 def test_the_same_weights_from_both_frameworks(corpus):

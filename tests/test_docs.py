@@ -89,7 +89,10 @@ def test_the_page_on_deployment_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path / "washers")
     exec(blocks("deployment.md", "python"), {})
     exported, own, drift = capsys.readouterr().out.splitlines()
-    assert exported.split() == own.split()[:2] == ["0.005", "True"] and 10 < int(drift.split()[-1]) < 40
+    assert (
+        exported.split() == own.split()[:2] == ["0.005", "True"]
+        and 10 < int(drift.split()[-1]) < 40
+    )
 
 
 def test_every_warning_has_its_code_in_the_manual():

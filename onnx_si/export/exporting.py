@@ -67,7 +67,8 @@ def export(
     --------
     >>> import os, tempfile, numpy as np, onnx_si
     >>> model = onnx_si.example("vae_torch.onnx")
-    >>> profile = onnx_si.fit(model, np.random.default_rng(0).standard_normal((60, 16, 16)))
+    >>> normal = np.random.default_rng(0).standard_normal((60, 16, 16))
+    >>> profile = onnx_si.fit(model, normal, scan="model")
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     onnx_si.export(model, os.path.join(folder, "detector.onnx"), profile=profile)["shape"]
     [16, 16]

@@ -57,7 +57,8 @@ class Preparation:
         cut = options.tile or options.patches
         any_size = None in self.spec.spatial
         conflicts = {
-            "--tile tests an image whole, and --patches in parts": options.tile and options.patches,
+            "--tile tests whole, and --patches in parts; keep one": options.tile
+            and options.patches,
             "--resize to the model's size leaves nothing to cut; give a :SIZE": cut and size == (),
             f"--color {options.color} is for a model of three channels, not {count}": (
                 options.color in ("rgb", "bgr") and count not in (3, None)

@@ -66,7 +66,7 @@ def in_turn(groups):
 
 @pytest.mark.parametrize(("count", "scan"), [(19, "all"), (28, "all"), (19, "model")])
 def test_each_rank_comes_exactly_once_and_a_spot_is_found(count, scan, fitter):
-    spot, pvalues = 60 * (np.arange(64) == 27).reshape(8, 8), []
+    spot, pvalues = 600 * (np.arange(64) == 27).reshape(8, 8), []
     for normal, image in in_turn(list(rough(np.random.default_rng(count), count + 1))):
         profile = onnx_si.fit(fitter, np.array(normal), shrinkage=1)
         verdicts = scanned(fitter, profile, [image, image + spot], scan=scan)

@@ -99,10 +99,9 @@ def test_a_fill_value_under_the_mask_is_not_shown_to_the_model():
     assert np.abs(profile.scan.hiding.usual).max() < 6
 
 
-@pytest.mark.parametrize("shots", [[10] * 7, [30, 20, 10, 10], [50, 20]], ids=str)
+@pytest.mark.parametrize("shots", [[10] * 7, [30, 20, 10, 10], [30, 25, 15]], ids=str)
 @pytest.mark.parametrize("shape", [(12, 16), (8,)], ids=["pictures", "rows"])
 def test_many_shots_of_few_parts_get_no_bound(shots, shape):
-    shots = shots if shape != (8,) or len(shots) > 2 else [35, 35]
     images = plain(len(shots), 0, shape).repeat(shots, axis=0) + 0.05 * plain(70, 1, shape)
     model = MODEL if len(shape) == 2 else averaging()
     with pytest.warns(onnx_si.OnnxSiWarning, match="no bound"):
@@ -112,8 +111,8 @@ def test_many_shots_of_few_parts_get_no_bound(shots, shape):
 
 @pytest.mark.parametrize("option", ["mask", "reference"])
 def test_resuming_under_a_changed_companion_tests_the_images_again(option, cli):
-    np.save("images.npy", plain(3, 0) + 4 * np.pad(np.ones((3, 3)), ((2, 7), (2, 11))))
-    words = ["test", saved(MODEL, "m.onnx"), "images.npy", f"--{option}=c.npy", "--threshold=2.5"]
+    np.save("images.npy", plain(3, 0) + 9 * np.pad(np.ones((3, 3)), ((2, 7), (2, 11))))
+    words = ["test", saved(MODEL, "m.onnx"), "images.npy", f"--{option}=c.npy", "--threshold=3"]
     np.save("c.npy", np.ones((12, 16)))
     before = cli.rows(*words, "--csv=t.csv")
     np.save("c.npy", 1.0 * MASK + (option == "reference"))

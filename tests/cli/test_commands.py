@@ -251,7 +251,7 @@ def test_version_and_completion(cli):
 
 def test_a_terminal_gets_a_progress_bar(vae):
     ours, theirs = pty.openpty()
-    code = "from onnx_si.cli import main, progress; progress.DELAY = 0; main.main()"
+    code = "from onnx_si.cli import main, common; common.DELAY = 0; main.main()"
     command = [sys.executable, "-c", code, "test", vae, ANOMALOUS, "--search=exhaustive"]
     done = subprocess.run(command, stdout=subprocess.PIPE, stderr=theirs, check=True)
     assert b"Searching  [#" in os.read(ours, 10_000)

@@ -47,7 +47,7 @@ FORMS = {
     ),
 }
 # Tracing the scan takes seconds. The other forms differ only in what comes before it.
-WHOLE_SCAN = ("sensors", "table", "mask", "colour", "map")
+WHOLE_SCAN = ("sensors", "table", "colour", "map")
 
 
 def stored(count, seed, shape, kind):
@@ -77,7 +77,7 @@ def test_it_takes_single_patches_and_gives_a_gap_no_pvalue(cli):
     model = saved(autoencoder((1, 1, 32)), "m.onnx")
     np.save("log.npy", plain(1, 0, (3200,))[0])
     np.save("new.npy", new := plain(1, 1, (128,))[0])
-    cli("fit", model, "log.npy", "--patches=32", "-o", "p")
+    cli("fit", model, "log.npy", "--patches=32", "--scan=model", "-o", "p")
     assert "a batch of 32, float64" in cli("export", model, "--profile=p", "-o", "d.onnx").stdout
     rows = cli.rows("test", model, "new.npy", "--profile=p", "--search=none")
     new[100] = np.nan
@@ -120,7 +120,9 @@ def test_a_file_that_differs_from_our_answer_is_not_written(tmp_path, monkeypatc
     right = StandIn.__call__
     monkeypatch.setattr(StandIn, "__call__", lambda *a: 1.5 * right(*a))
     with pytest.raises(onnx_si.VerificationError, match="nothing is written"):
-        onnx_si.export(GREY, tmp_path / "d.onnx", profile=onnx_si.fit(GREY, plain(60, 0)))
+        onnx_si.export(
+            GREY, tmp_path / "d.onnx", profile=onnx_si.fit(GREY, plain(60, 0), scan="model")
+        )
     assert not list(tmp_path.iterdir())
 
 

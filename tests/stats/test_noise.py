@@ -71,7 +71,7 @@ def test_a_given_shrinkage_gives_the_shrunk_sample_covariance(count):
     images = np.random.default_rng(1).standard_normal((count, *GRID)).cumsum(axis=-1)
     centred = images - images.mean(axis=0)
     estimate = shrunk_covariance(centred.astype(np.float32), 0.3)
-    model, weight = estimate.distribution, estimate.shrinkage
+    model, weight = estimate.noise, estimate.shrinkage
     rows = centred.reshape(count, -1)
     off = ~np.eye(30, dtype=bool)
     assert weight == 0.3
@@ -84,7 +84,7 @@ def test_a_stationary_target_is_a_covariance_and_draws_from_it():
     rng = np.random.default_rng(1)
     images = rng.standard_normal((40, *GRID)) + rng.standard_normal((40, 1, *GRID[1:]))
     images = images + np.roll(images, 1, axis=-1)
-    model = shrunk_covariance((images - images.mean(axis=0)).astype(np.float32), None).distribution
+    model = shrunk_covariance((images - images.mean(axis=0)).astype(np.float32), None).noise
     assert model.correlation is not None
     matrix = matrix_of(model)
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-12)
