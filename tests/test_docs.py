@@ -80,7 +80,7 @@ def test_the_readmes_first_output_is_what_the_command_prints(cli, vae):
     printed = cli("test", vae, onnx_si.example("anomalous.npy")).stdout.splitlines()
     shown = blocks("../README.md", "text").splitlines()
     assert (
-        shown[0].partition(": ")[2] == printed[0].partition(": ")[2] and shown[1:] == printed[1:5]
+        shown[0].partition(": ")[2] == printed[0].partition(": ")[2] and shown[1:] == printed[1:6]
     )
 
 

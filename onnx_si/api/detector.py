@@ -20,11 +20,11 @@ from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.pipeline.ranking import Ranker, Verdict
 from onnx_si.profiles.profile import Profile
 from onnx_si.records.options import SPECS, Options
-from onnx_si.records.results import ScanFinding, VerdictMaps
+from onnx_si.records.results import Core, ScanFinding, VerdictMaps
 from onnx_si.stats.conformal import Cusum, Ranking
 
 # These go to `fit` alone.
-FIT_OPTIONS = ("quantile", "shrinkage", "windows")
+FIT_OPTIONS = ("quantile", "shrinkage", "windows", "margin")
 
 DRIFT = Notice(
     "drift",
@@ -48,8 +48,10 @@ class DetectorResult:
         From a monitor: whether the stream as a whole is no longer like the normal images.
     map : ndarray
         The heat map, in the image's shape.
+    core : ndarray of bool or None
+        The pixels of the model's region that are real.
     findings : list of ScanFinding
-        Like the map, they are worked out when they are first asked for.
+        Like the map and the core, they are worked out when they are first asked for.
 
     Examples
     --------
@@ -75,9 +77,19 @@ class DetectorResult:
         found = self._maps.places if self.anomalous else ()
         return [as_stored(finding, ranker.image, ranker.options) for finding in found]
 
-    @property
+    @cached_property
+    def core(self) -> np.ndarray | None:
+        pixels = self._core.pixels
+        return None if pixels is None else self._ranker.image.frame.restore(pixels)
+
+    @cached_property
+    def _core(self) -> Core:
+        return self._ranker.core(self._ranker.detection.choice.region)
+
+    @cached_property
     def _maps(self) -> VerdictMaps:
-        return cast(Verdict, self._ranker.verdict).maps
+        verdict = self._ranker.verdict(self._ranker.detection.choice.region, self._core)
+        return cast(Verdict, verdict).maps
 
 
 class Detector:
@@ -119,10 +131,14 @@ class Detector:
         self._pipeline = None if profile is None else self._with(profile)
         return self
 
-    def fit(self, images: Any, y: object = None, *, groups: Any = None) -> Self:
-        """Learn from normal images that the model was not trained on. `y` is ignored."""
+    def fit(self, images: Any, y: object = None, *, groups: Any = None, **labelled: Any) -> Self:
+        """Learn from normal images that the model was not trained on. `y` is ignored.
+
+        `labelled` may hold `anomalous`, `truth` and `anomalous_groups`, as for `onnx_si.fit`.
+        """
         options = {n: v for n, v in self.options.items() if n not in ("profile", "search")}
-        self._pipeline = self._with(fit(self.model, as_sources(images), groups=groups, **options))
+        profile = fit(self.model, as_sources(images), groups=groups, **labelled, **options)
+        self._pipeline = self._with(profile)
         return self
 
     def _with(self, profile: Any) -> Pipeline:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -79,14 +80,17 @@ def extended(values: AnyArray, axis: int, before: int, after: int, mode: str) ->
     return xp.concat([zeros(before), values, zeros(after)], axis=axis)
 
 
-def filtered(planes: AnyArray, taps: np.ndarray) -> AnyArray:
-    """(channels, *spatial) through a centred filter along each spatial axis, over zero padding."""
-    for axis, length in enumerate(planes.shape[1:], 1):
-        longer = extended(planes, axis, len(taps) // 2, len(taps) // 2, "constant")
-        terms = (
-            tap * sliced(longer, axis, at, at + length) for at, tap in enumerate(taps.tolist())
-        )
-        planes = sum(terms)
+def filtered(planes: AnyArray, *taps: np.ndarray) -> AnyArray:
+    """(channels, *spatial) through a centred filter along each spatial axis, over zero padding.
+
+    There is one row of `taps` for all axes, or one for each.
+    """
+    for axis, row in zip(range(1, planes.ndim), itertools.cycle(taps)):
+        length = planes.shape[axis]
+        longer = extended(planes, axis, len(row) // 2, len(row) // 2, "constant")
+        planes = sliced(longer, axis, 0, length) * float(row[0])
+        for shift, tap in enumerate(row[1:].tolist(), 1):
+            planes += sliced(longer, axis, shift, shift + length) * tap
     return planes
 
 

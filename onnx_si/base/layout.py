@@ -243,3 +243,11 @@ def _flat_ambiguity(shape: Shape, hint: str | None) -> Notice | None:
         f"a flat array of {shape[0]} values is read as a 1-D signal; if it is an image, save it "
         f"as {side} x {side}, and if not, --layout no-channels ends this warning",
     )
+
+
+def within_steps(region: np.ndarray, steps: int) -> np.ndarray:
+    """The pixels within `steps` of the region along every spatial axis, in the same channel."""
+    from scipy import ndimage
+
+    sizes = [1, *(2 * min(steps, length) + 1 for length in region.shape[1:])]
+    return ndimage.maximum_filter(region, sizes, mode="constant")

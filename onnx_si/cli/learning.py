@@ -13,6 +13,7 @@ from onnx_si.cli import common, outputs, parameters
 from onnx_si.cli.common import progress_bar
 from onnx_si.cli.parameters import FILE, file_option
 from onnx_si.evaluation.calibrate import FAMILIES
+from onnx_si.fitting.fit import MARGIN
 from onnx_si.images.groups import write_groups
 from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.records.options import SPECS
@@ -25,6 +26,9 @@ from onnx_si.views import summaries
 @click.argument("normal", nargs=-1, required=True, type=FILE)
 @file_option("-o", "--output", required=True, metavar="PROFILE", help="The file to write.")
 @parameters.groups_option
+@file_option("--anomalous", multiple=True, metavar="IMAGE...", help="Labelled anomalies.")
+@parameters.labelled_options
+@click.option("--margin", default=MARGIN, help=f"Pixels allowed beyond a true mask. [{MARGIN}]")
 @click.option(
     "--quantile",
     default=0.95,
@@ -56,12 +60,14 @@ def fit(
     Use images that the VAE was not trained on. It reconstructs its training images too well, so
     that new normal images would look anomalous beside them.
     """
-    own = _taken(options, "quantile", "shrinkage", "groups", "windows", "search")
+    own = _taken(options, "quantile", "shrinkage", "windows", "search", "margin")
+    files = _taken(options, "groups", "anomalous", "truth", "anomalous_mask", "anomalous_groups")
+    files["anomalous"] = files["anomalous"] or None
     pipeline = Pipeline.of(model, options | {"device": "cpu"}, "none")
     images = list(pipeline.reader.listing(normal))
-    common.InputFiles(pipeline, images, common.named(own["groups"])).protect(output, save_groups)
+    common.InputFiles(pipeline, images, common.named(*files.values())).protect(output, save_groups)
     with progress_bar("Fitting") as progress, common.collected() as notices:
-        profile = onnx_si.fit(pipeline, images, progress=progress, **own)
+        profile = onnx_si.fit(pipeline, images, progress=progress, **own, **files)
     profile.save(output)
     if save_groups is not None and profile.suspected_groups is not None:
         write_groups(save_groups, profile.suspected_groups)
@@ -106,16 +112,7 @@ def calibrate(
     help="Normal images, other than the profile's.",
 )
 @file_option("--anomalous", multiple=True, required=True, metavar="IMAGE...", help="Anomalies.")
-@click.option(
-    "--truth",
-    metavar="MASKS...",
-    help="Their true masks: a stack, folders or a pattern.",
-    **parameters.SEVERAL,
-)
-@click.option(
-    "--anomalous-mask", metavar="FILE", help="Their --mask, if it differs.", **parameters.SEVERAL
-)
-@file_option("--anomalous-groups", help="Their --groups, if they differ.")
+@parameters.labelled_options
 @parameters.groups_option
 @file_option("--plot", help="Draw the rates.")
 @parameters.test_options(without=["per_component"])
@@ -134,7 +131,7 @@ def evaluate(model: str, plot: str | None, as_json: bool, **options: Any) -> Non
     _finish(found, summaries.evaluation, as_json, plot)
 
 
-evaluate.greedy = ("--normal", "--anomalous", "--truth")
+evaluate.greedy = fit.greedy = ("--normal", "--anomalous", "--truth")
 
 
 def _taken(options: dict[str, Any], *names: str) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from onnx_si.views.report import Report
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 # The attribute of a result that each kind of file holds.
-ARRAYS = {"region": "region", "anomaly": "anomaly_mask", "map": "map"}
+ARRAYS = {"region": "region", "anomaly": "anomaly_mask", "core": "core", "map": "map"}
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,9 @@ groups_option = click.option(
     metavar="FILE",
     help="A label for each image, such as its patient; or `folder` or `file`, for the image's own.",
 )
+truth_option = click.option(
+    "--truth", metavar="MASKS...", help="True masks: a stack, folders or a pattern.", **SEVERAL
+)
 
 # A command's help shows these, with the options that are the command's own; or all, if it has few.
 COMMON = ("profile", "scan", "threshold", "sigma", "select", "resize", "mask", "alpha", "search")
@@ -113,6 +116,14 @@ def shape_option(command: Callable[..., Any]) -> Callable[..., Any]:
 
     text = "The image's shape, if the model does not fix it."
     return click.option("--shape", metavar="HxW", callback=parse, help=text)(command)
+
+
+def labelled_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options that go with --anomalous."""
+    groups = file_option("--anomalous-groups", help="The anomalies' --groups, if they differ.")
+    text = "The anomalies' --mask, if it differs."
+    mask = click.option("--anomalous-mask", metavar="FILE", help=text, **SEVERAL)
+    return truth_option(mask(groups(command)))
 
 
 def named_options(*names: str) -> Callable[..., Any]:

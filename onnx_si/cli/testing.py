@@ -37,12 +37,11 @@ LONG_SEARCH = 10.0
 @parameters.test_options()
 @parameters.json_option
 @parameters.groups_option
+@parameters.truth_option
 @file_option("--csv", help="Write a table, row by row.")
 @click.option("--resume", is_flag=True, help="Keep the finished rows of the --csv table.")
 @file_option("--plot", metavar="PATH", help="Draw each image: a file or a folder.")
-@file_option(
-    "--save-region", metavar="PATH", help="Write each region's mask, and any anomaly mask."
-)
+@file_option("--save-region", metavar="PATH", help="Write each region, its core and the findings.")
 @file_option("--save-map", metavar="PATH", help="Write the heat map that gave each verdict.")
 @file_option("--report", help="Write one HTML page.")
 def command(
@@ -50,6 +49,7 @@ def command(
     images: tuple[str, ...],
     as_json: bool,
     groups: str | None,
+    truth: str | None,
     csv: str | None,
     resume: bool,
     plot: str | None,
@@ -87,18 +87,18 @@ def command(
     if save_map and save_map.lower().endswith((".png", ".jpg", ".jpeg")):
         raise OptionError("--save-map writes numbers: give a .npy, .tif or .nii name, or --plot")
     listing = list(pipeline.reader.listing(images))
-    inputs = common.InputFiles(pipeline, listing, common.named(groups))
+    inputs = common.InputFiles(pipeline, listing, common.named(groups, truth))
     inputs.protect(csv, report, plot, save_region, save_map)
     if folder := next((name for name in (csv, report) if name and Path(name).is_dir()), None):
         raise OptionError(f"{folder} is a folder; --csv and --report each take a file's name")
-    found = pipeline.reader.many(listing)
+    found = pipeline.reader.with_companions(None, None, truth).many(listing)
     first = list(itertools.islice(found, 2))
     single = len(first) == 1
     _prepare(pipeline, first[0])
     sinks = Outputs(as_json, single, pipeline)
     for path, kinds, suffixes in (
         (plot, ("plot",), outputs.PLOT_SUFFIXES),
-        (save_region, ("region", "anomaly"), MASK_SUFFIXES),
+        (save_region, ("region", "anomaly", "core"), MASK_SUFFIXES),
         (save_map, ("map",), MAP_SUFFIXES),
     ):
         if path is not None:
@@ -155,7 +155,7 @@ def _say_time(pipeline: Pipeline, image: Image) -> None:
         about = "about" if pipeline.options.search == "guided" else "far more than"
         common.note(
             f"A search will take {about} {duration(seconds)} for each image with a region. "
-            "--search none is the quick way: it gives the region and the conformal p-value."
+            "--search none is the quick way: it gives the core and the conformal p-value."
         )
 
 

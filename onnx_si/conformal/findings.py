@@ -67,6 +67,13 @@ class Part:
     passing: np.ndarray
     outline: np.ndarray
 
+    def touches(self, marks: np.ndarray) -> bool:
+        """In any channel of a picture, or in its own column or sensor."""
+        inside = marks[:, *self.block]
+        if marks.ndim == 2 and len(self.outline) > 1:
+            return bool((inside & self.outline).any())
+        return bool((inside.any(axis=0) & self.outline.any(axis=0)).any())
+
 
 @dataclass(frozen=True)
 class Places:
@@ -242,14 +249,18 @@ def mask_of(parts: list[Part], grid: Shape) -> np.ndarray:
 
 
 def described(
-    parts: list[Part], ranking: Ranking, alpha: float, excess: Excess, region: np.ndarray
+    parts: list[Part],
+    ranking: Ranking,
+    alpha: float,
+    excess: Excess,
+    region: np.ndarray,
+    core: np.ndarray | None,
 ) -> tuple[ScanFinding, ...]:
     """A finding for each part, on the model's pixels and scale. `region` is the model's."""
     sizes = excess.sizes([(part.block, part.passing) for part in parts], alpha)
     findings = []
     for part, size in zip(parts, sizes):
         bounded = math.isfinite(size.margin)
-        touched = region[:, *part.block].any(axis=0) & part.outline.any(axis=0)
         findings.append(
             ScanFinding(
                 pvalue=ranking.pvalue(part.strength),
@@ -261,7 +272,8 @@ def described(
                 excess_high=size.excess + size.margin if bounded else None,
                 confirmed=abs(size.excess) > size.margin,
                 layer=part.family,
-                in_region=bool(touched.any()),
+                in_region=part.touches(region),
+                in_core=None if core is None else part.touches(core),
             )
         )
     return tuple(findings)

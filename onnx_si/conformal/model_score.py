@@ -43,7 +43,7 @@ class ModelScore(Statistic):
     )
 
     @classmethod
-    def fit(cls, normal: Fitting) -> tuple[Statistic, dict[int, float]]:
+    def fit(cls, normal: Fitting) -> tuple[Statistic | None, dict[int, float]]:
         kept = normal.split.kept.tolist()
         largest = normal.images.each(lambda index: float(normal.scored(index).score.max()), kept)
         scores = {index: score for index, score in zip(kept, largest) if score > -math.inf}

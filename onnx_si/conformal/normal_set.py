@@ -203,11 +203,7 @@ class NormalSet:
             if isinstance(image, Unread):
                 raise image.error
             first = self.first = self.first if count else image
-            if image.values.shape != first.values.shape:
-                raise InputError(
-                    f"a profile is for one size: expected {describe_shape(first.layout.shape)}, "
-                    f"received {describe_shape(image.layout.shape)}; --resize or --patches give one"
-                )
+            self.require_size(image)
         limits.FIT_VALUES.check((count + 1) * image.values.size, "the normal images")
         self.values[count] = image.values
         self.ranges.append(channel_ranges(image.values, image.mask.values if image.mask else True))
@@ -223,6 +219,18 @@ class NormalSet:
             self.spacings.append(image.spacing)
         self.scalings.add(image.scaling)
         self.notices.add(image.name, image.warnings)
+
+    def require_size(self, image: Image) -> None:
+        if image.values.shape != self.first.values.shape:
+            raise InputError(
+                f"a profile is for one size: expected {describe_shape(self.first.layout.shape)}, "
+                f"received {describe_shape(image.layout.shape)}; --resize or --patches give one"
+            )
+
+    @property
+    def scaling(self) -> Scaling | None:
+        """How the images were scaled, if all were alike."""
+        return self.first.scaling if len(self.scalings) == 1 else None
 
     def image(self, index: int) -> Image:
         mask = self.first.mask and replace(self.first.mask, values=self.masks[index])

@@ -56,7 +56,7 @@ class Scan(Statistic):
     )
 
     @classmethod
-    def fit(cls, normal: Fitting) -> tuple[Statistic, dict[int, float]]:
+    def fit(cls, normal: Fitting) -> tuple[Statistic | None, dict[int, float]]:
         images = normal.images
         split = normal.split
         grid = images.first.layout.grid

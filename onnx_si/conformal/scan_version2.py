@@ -46,7 +46,7 @@ class Version2Scan(Statistic):
     hiding: Hiding
 
     @classmethod
-    def fit(cls, normal: Fitting) -> tuple[Statistic, dict[int, float]]:
+    def fit(cls, normal: Fitting) -> tuple[Statistic | None, dict[int, float]]:
         raise TypeError("profiles of version 2 are only read")
 
     @classmethod

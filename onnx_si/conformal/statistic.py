@@ -54,7 +54,8 @@ class Measure:
     """One image's `statistic`, as an array of one value, and the `ranking` that gives its p-value.
 
     `heat` gives a map of the shape `grid`, with the statistic of each pixel alone. `places` takes a
-    level, and gives what passes it.
+    level, and gives what passes it. `values` is the map that the statistic is the largest of, if
+    any.
     """
 
     statistic: AnyArray
@@ -62,6 +63,7 @@ class Measure:
     heat: Callable[[], AnyArray]
     places: Callable[[float], Places]
     grid: Shape
+    values: AnyArray = None
 
     @classmethod
     def of_map(cls, values: AnyArray, ranking: Ranking, family: str) -> Self:
@@ -73,7 +75,7 @@ class Measure:
             return xp.maximum(values, xp.min(xp.where(values > -math.inf, values, math.inf)))
 
         places = partial(findings.places_of_map, values, ranking, family)
-        return cls(largest, ranking, heat, places, values.shape)
+        return cls(largest, ranking, heat, places, values.shape, values)
 
     @property
     def pvalue(self) -> float:
@@ -85,6 +87,7 @@ class Fitting:
     """What a statistic learns from. `scored` gives the normal image of an index, after the model.
 
     `windows` are the sizes that the user asked for. `statistics` are those fitted so far.
+    `labelled` gives each labelled image's largest score beyond its true mask, and its group.
     """
 
     images: NormalSet
@@ -94,6 +97,7 @@ class Fitting:
     options: Options
     windows: Sequence[int] | None
     statistics: dict[str, "Statistic"]
+    labelled: Callable[[Hiding], tuple[list[float], list[str]]] | None = None
 
 
 @dataclass(frozen=True)
@@ -142,8 +146,9 @@ class Statistic(ABC):
 
     @classmethod
     @abstractmethod
-    def fit(cls, normal: Fitting) -> tuple["Statistic", dict[int, float]]:
-        """The statistic, and its value on each normal image that has one, by index."""
+    def fit(cls, normal: Fitting) -> tuple["Statistic | None", dict[int, float]]:
+        """The statistic, or None if these images cannot give it; and its values on them, by
+        index."""
 
     @classmethod
     @abstractmethod

@@ -13,7 +13,8 @@ import numpy as np
 from onnx_si.base.arrays import numbered
 from onnx_si.base.layout import Layout
 from onnx_si.base.messages import InputError, OptionError, counted
-from onnx_si.evaluation.trials import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, given
+from onnx_si.evaluation.trials import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, core_rates, given
+from onnx_si.images.companions import Matched
 from onnx_si.images.groups import Groups, blocks
 from onnx_si.images.image import Image, Origin, Read
 from onnx_si.images.listing import ImageSource, Sources
@@ -131,6 +132,8 @@ def calibrate(
     own = [n for n in tally.notices.summary() if normal is not None or n.code == "wrong_scale"]
     if pipeline.profile and ranks and not signal:
         own += pipeline.profile.unlike([t.pvalues.get("conformal") for t in trials], group)
+    kinds = ([], trials) if signal else (trials, [])
+    core = None if pipeline.profile and normal is None else core_rates(*kinds, [group, group])
     return Calibration(
         images=len(trials),
         tested=tally.counts["selective"],
@@ -144,6 +147,7 @@ def calibrate(
         conformal_fits=conformal_fits,
         groups=len(set(together or ())) if labels else None,
         warnings=[n for n in (*pipeline.warnings, *own) if n.code != "not_gaussian"],
+        core=core,
     )
 
 
@@ -309,5 +313,7 @@ def with_signal(images: Iterable[Read], signal: float, seed: int) -> Iterator[Re
     for index, image in enumerate(images):
         if isinstance(image, Image):
             where = square(image.layout.grid, np.random.default_rng([seed, index, 1]))
-            image = replace(image, values=image.values + signal * where)
+            image = replace(
+                image, values=image.values + signal * where, truth=Matched(where, "", True)
+            )
         yield image

@@ -10,7 +10,14 @@ import numpy as np
 from onnx_si.base.arrays import numbered
 from onnx_si.base.messages import InputError, Notice, counted
 from onnx_si.conformal.registry import model_decides
-from onnx_si.evaluation.trials import DOES_NOT_APPLY, NOT_LIKE_THE_PROFILE, Tally, Trial, given
+from onnx_si.evaluation.trials import (
+    DOES_NOT_APPLY,
+    NOT_LIKE_THE_PROFILE,
+    Tally,
+    Trial,
+    core_rates,
+    given,
+)
 from onnx_si.images.groups import Groups, blocks
 from onnx_si.images.listing import Entry, ImageSource, Sources
 from onnx_si.inference.assumptions import Assumptions
@@ -178,6 +185,7 @@ def evaluate(
         groups=by_group,
         folders=folders,
         dice=_dice(flawed.trials),
+        core=core_rates(healthy.trials, flawed.trials, [healthy.groups, flawed.groups]),
     )
 
 

@@ -1,23 +1,26 @@
 """Run the test over a set of images, and keep what rates are made from."""
 
 import contextlib
+import functools
 from collections import Counter
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from onnx_si.base.layout import any_channel
+from onnx_si.base.layout import any_channel, within_steps
 from onnx_si.base.messages import NoticeCounts, named
+from onnx_si.conformal.core_statistics import near_truth
 from onnx_si.images.image import Image, Origin, Read
-from onnx_si.inference.hypothesis import within_steps
 from onnx_si.pipeline.batch import BatchRun
 from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.pipeline.result import Result
 from onnx_si.records.options import Settings
 from onnx_si.records.results import Maps
-from onnx_si.records.summaries import METHODS
+from onnx_si.records.summaries import METHODS, CoreRates
+from onnx_si.selection.selector import core_taps
+from onnx_si.stats.rates import Rate, rate
 
 DOES_NOT_APPLY = "The selective p-value does not apply: the fitted noise model does not fit."
 NOT_LIKE_THE_PROFILE = (
@@ -25,6 +28,18 @@ NOT_LIKE_THE_PROFILE = (
     "on, taken and prepared as these were, and give --groups where images share a patient or a "
     "part."
 )
+
+
+class CoreTrial(NamedTuple):
+    """With a true mask of `true` pixels, the core has `covered` some, and may stray past
+    `margin`."""
+
+    basis: str
+    margin: int
+    size: int
+    strays: bool | None = None
+    covered: int = 0
+    true: int = 0
 
 
 @dataclass(frozen=True)
@@ -41,6 +56,7 @@ class Trial:
     hashes: dict[str, str] = field(default_factory=dict)
     squared_error: float | None = None
     dice: dict[str, float] = field(default_factory=dict)
+    core: CoreTrial | None = None
 
 
 @dataclass
@@ -52,7 +68,9 @@ class Tally:
 
     def run(self, pipeline: Pipeline, images: Iterable[Read]) -> Generator[Trial, None, None]:
         """Yields each trial once it is counted. Close it to stop early."""
-        with contextlib.closing(BatchRun(pipeline, _trial)(images)) as outcomes:
+        margin = pipeline.profile.header.get("margin") if pipeline.profile else None
+        run = BatchRun(pipeline, functools.partial(_trial, margin))
+        with contextlib.closing(run(images)) as outcomes:
             for outcome in outcomes:
                 name = outcome.origin.name
                 trial = outcome.extra or Trial(
@@ -77,7 +95,7 @@ def given(
     return [trials[i].pvalues[method] for i in chosen], None if groups is None else groups[chosen]
 
 
-def _trial(image: Image, result: Result) -> Trial:
+def _trial(margin: int | None, image: Image, result: Result) -> Trial:
     maps = cast(Maps, result.maps)
     keys = METHODS | {"model": "pvalue_model"}
     pvalues = {name: getattr(result, key) for name, key in keys.items()}
@@ -92,6 +110,7 @@ def _trial(image: Image, result: Result) -> Trial:
         hashes={key: given.sha256 for key, given in companions.items() if given and not given.own},
         squared_error=None if result.settings.options.score == "output" else _squared_error(maps),
         dice={} if truth is None else _overlaps(maps, truth),
+        core=_of_core(result, maps, margin),
     )
 
 
@@ -120,3 +139,43 @@ def _overlaps(maps: Maps, truth: np.ndarray) -> dict[str, float]:
         name: float(2 * (plane & truth).sum() / (plane.sum() + truth.sum()))
         for name, plane in planes.items()
     }
+
+
+def _of_core(result: Result, maps: Maps, margin: int | None) -> CoreTrial | None:
+    """`margin` is the labelled basis's. On the others, a window may hold an anomaly at its edge."""
+    if maps.core is None or result.core_basis is None:
+        return None
+    if margin is None or result.core_basis != "labelled":
+        margin = len(core_taps(result.settings.options, maps.core.shape)) // 2
+    found = CoreTrial(result.core_basis, margin, result.core_size or 0)
+    if maps.truth is None:
+        return found
+    strays = bool((maps.core & ~near_truth(maps.truth, margin, maps.core.shape)).any())
+    truth = any_channel(maps.truth)
+    covered = int((any_channel(maps.core) & truth).sum())
+    return found._replace(strays=strays, covered=covered, true=int(truth.sum()))
+
+
+def core_rates(
+    normal: Sequence[Trial], anomalous: Sequence[Trial], groups: Sequence[np.ndarray | None]
+) -> CoreRates | None:
+    """`groups` has those of the `normal` images, and those of the `anomalous` ones."""
+    cores = [trial.core for trial in (*normal, *anomalous) if trial.core]
+    if not cores:
+        return None
+
+    def share(trials: Sequence[Trial], name: str, among: np.ndarray | None) -> Rate | None:
+        values = [trial.core and getattr(trial.core, name) for trial in trials]
+        if all(value is None for value in values):
+            return None
+        return rate(np.array([0.0 if value else 1.0 for value in values]), 0.5, among)
+
+    true = sum(core.true for core in cores)
+    return CoreRates(
+        basis=cores[0].basis,
+        margin=cores[0].margin,
+        false_alarms=share(normal, "size", groups[0]),
+        detections=share(anomalous, "size", groups[1]),
+        strays=share(anomalous, "strays", groups[1]),
+        covered=sum(core.covered for core in cores) / true if true else None,
+    )

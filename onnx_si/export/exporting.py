@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 from onnx import ModelProto, helper
 
-from onnx_si.base.arrays import taken
+from onnx_si.base.arrays import AnyArray, taken
 from onnx_si.base.atomic import replacing
 from onnx_si.base.frame import Frame
 from onnx_si.base.messages import ModelError, OptionError, VerificationError, reported_as, warn
@@ -36,7 +36,7 @@ TRIAL_NOISE = (0.5, 1.0, 1.0, 1.5, 4.0)
 # Its statistic must be ours to within this share, or this many times the size of a tie.
 SAME_SHARE = 5e-3
 SAME_TIES = 10
-OUTPUTS = ("pvalue", "map", "anomalous")
+OUTPUTS = ("pvalue", "map", "anomalous", "core")
 
 
 def export(
@@ -54,7 +54,7 @@ def export(
     path : path
         The file to write. Its input is `image`.
     outputs : sequence of str, optional
-        Among `pvalue`, `map` and the verdict `anomalous`. By default the first two.
+        Among `pvalue`, `map`, the verdict `anomalous` and `core`. By default the first two.
     **options
         As for `Pipeline`. `profile` is needed.
 
@@ -117,6 +117,12 @@ def _exportable(pipeline: Pipeline, outputs: list[str]) -> tuple[Profile, Rankin
         f"the profile has too few images for the verdict `anomalous` at {options.alpha:g}": (
             "anomalous" in outputs and ranking.least > options.alpha
         ),
+        f"there is no core: {pipeline.assumptions.core_basis[1]}": (
+            "core" in outputs and pipeline.assumptions.core_basis[0] is None
+        ),
+        "a core is of the plain region; leave out --normalize and --randomize": (
+            "core" in outputs and (options.normalize or options.randomize)
+        ),
         "each normal image had its own mask; fit with one for all": header["masks"] == "own",
         "an export holds the profile's own mask; give --mask to `fit`": options.mask is not None,
         "each image has its own --input; fit a profile for each value": pipeline.reader.conditions,
@@ -167,10 +173,17 @@ def _traced(pipeline: Pipeline, blank: Image, names: list[str]) -> ModelProto:
     # A value that is not finite turns the p-value into NaN, which is above no level.
     broken = 0.0 * (xp.sum(image.shown) + xp.sum(image.output) + statistic)
     pvalue = xp.reshape(measure.ranking.pvalues(measure.statistic), ()) + broken
+
+    def core() -> AnyArray:
+        region = setup.selector.region(draft.values, ranker.output, blank.eligible)
+        pixels = ranker.core_pixels(str(setup.assumptions.core_basis[0]), region)
+        return blank.frame.restore(pixels)
+
     makers = {
         "pvalue": lambda: pvalue,
         "map": lambda: blank.frame.restore(xp.astype(measure.heat(), xp.float32)),
         "anomalous": lambda: ~(pvalue > pipeline.options.alpha),
+        "core": core,
     }
     results = {name: makers[name]() for name in names}
     results |= {"checked pvalue": pvalue.copy(), "checked statistic": statistic}

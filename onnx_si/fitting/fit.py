@@ -15,6 +15,7 @@ from onnx_si.conformal.scan import Scan
 from onnx_si.conformal.split import Split
 from onnx_si.conformal.statistic import Fitting, Scored
 from onnx_si.fitting.columns import with_columns_decided
+from onnx_si.fitting.labelled import Labelled
 from onnx_si.fitting.noise import FittedNoise, fitted_noise
 from onnx_si.fitting.notices import Review, reviewed
 from onnx_si.graph.devices import blas_threads
@@ -31,6 +32,8 @@ from onnx_si.stats.conformal import false_alarm_bound
 
 # So many of the normal images are named as the most unusual.
 MOST_NAMED = 10
+# So many pixels beyond a true mask are not counted as false.
+MARGIN = 2
 
 Tell = Callable[[float], None]
 
@@ -43,6 +46,11 @@ def fit(
     shrinkage: float | None = None,
     groups: ImageSource | None = None,
     windows: str | Sequence[int] | None = None,
+    anomalous: Sources | None = None,
+    truth: ImageSource | None = None,
+    anomalous_groups: ImageSource | None = None,
+    anomalous_mask: ImageSource | None = None,
+    margin: int = MARGIN,
     progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> Profile:
@@ -61,6 +69,10 @@ def fit(
         Which images belong together, such as the slices of a patient.
     windows : sequence of int, optional
         Scan only plain windows of these odd sizes.
+    anomalous, truth, anomalous_groups, anomalous_mask : optional
+        Labelled images, as for `evaluate`. With them, the core rests on the model's own score.
+    margin : int
+        How many pixels the core may reach beyond a true mask.
     progress : callable, optional
         It is told the share of the work that is done.
     **options
@@ -80,6 +92,13 @@ def fit(
     """
     if not 0 <= quantile <= 1 or not (shrinkage is None or 0 <= shrinkage <= 1):
         raise OptionError("--quantile and --shrinkage must be from 0 to 1")
+    if not (isinstance(margin, int | np.integer) and margin >= 0):
+        raise OptionError(f"--margin must be a whole number of pixels, from 0, not {margin!r}")
+    labelled = None
+    if anomalous is not None and truth is not None:
+        labelled = Labelled(anomalous, truth, anomalous_mask, groups, anomalous_groups, margin)
+    elif any(each is not None for each in (anomalous, truth, anomalous_groups, anomalous_mask)):
+        raise OptionError("labelled images need both --anomalous and their --truth")
     sizes = None if windows is None else window_sizes(windows, f"--windows {windows}")
     remembered_search = options.pop("search", None)
     Options.of({"search": remembered_search})
@@ -98,10 +117,12 @@ def fit(
             hiding = images.hiding(split.training)
             split, scores = _run_model(pipeline, images, split, hiding, _between(tell, 0.25, 0.6))
             scored = functools.partial(_scored, pipeline, images, hiding)
-            fitting = Fitting(images, split, hiding, scored, pipeline.options, sizes, {})
+            beyond = functools.partial(labelled.scores, pipeline, images) if labelled else None
+            fitting = Fitting(images, split, hiding, scored, pipeline.options, sizes, {}, beyond)
             values = {}
             for name, kind in STATISTICS.items():
-                fitting.statistics[name], values[name] = kind.fit(fitting)
+                statistic, values[name] = kind.fit(fitting)
+                fitting.statistics.update({name: statistic} if statistic else {})
             tell(0.8)
             fitted = fitted_noise(images, split, shrinkage)
             review = reviewed(pipeline, images, split, listing)
@@ -110,6 +131,7 @@ def fit(
     header |= _about_verdict(fitting, values[verdict_name(pipeline.options)], review)
     threshold = _threshold(scores, quantile, pipeline.options.direction)
     header |= {"threshold": threshold, "quantile": quantile, "search": remembered_search}
+    header |= _about_labelled(fitting, int(margin))
     profile = Profile(
         mean=fitted.mean,
         noise=fitted.noise,
@@ -190,7 +212,7 @@ def _threshold(scores: list[float], quantile: float, direction: str) -> float:
 def _about_images(images: NormalSet, split: Split) -> dict[str, object]:
     first = images.first
     spacings = [f(images.spacings, 0).tolist() for f in (np.min, np.max) if images.spacings]
-    scaling = first.scaling if len(images.scalings) == 1 else None
+    scaling = images.scaling
     return {
         "images": len(images),
         "copies": len(split.distinct.copies),
@@ -237,3 +259,10 @@ def _about_verdict(fitting: Fitting, values: dict[int, float], review: Review) -
         "false_alarm_bound": false_alarm_bound(count) if review.independent else None,
         "most_unusual": [fitting.images.origins[index].name for index in unusual],
     }
+
+
+def _about_labelled(fitting: Fitting, margin: int) -> dict[str, object]:
+    if (statistic := fitting.statistics.get("beyond truth")) is None:
+        return dict.fromkeys(["labelled", "labelled_groups", "margin"])
+    sizes = statistic.ranking(fitting.options).sizes
+    return {"labelled": int(sizes.sum()), "labelled_groups": len(sizes), "margin": margin}

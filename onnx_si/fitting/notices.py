@@ -12,7 +12,7 @@ from onnx_si.base.arrays import digest
 from onnx_si.base.messages import Notice, counted, listed
 from onnx_si.conformal.normal_set import NormalSet
 from onnx_si.conformal.split import Split
-from onnx_si.images.image import Image
+from onnx_si.images.image import Image, Origin
 from onnx_si.images.listing import Entry
 from onnx_si.images.resizing import OPENCV
 from onnx_si.inference.scale_advice import CLEARLY, better, relative_error
@@ -253,13 +253,19 @@ def _of_missing_groups(images: NormalSet, duplicates: NearDuplicates) -> Iterato
             "stated: if each is one part or patient, new ones will look anomalous, so give "
             "--groups and more of them; if they are kinds that all recur, the level holds",
         )
-    slices = Counter(origin.source for origin in images.origins if origin.sliced)
-    if max(slices.values(), default=1) > 1:
-        yield Notice(
-            "slices_ungrouped",
-            "slices or frames of one file are fitted as if they were independent: a new "
-            "patient or part will be anomalous too often; give --groups file",
-        )
+    if notice := slices_ungrouped(images.origins):
+        yield notice
+
+
+def slices_ungrouped(origins: Iterable[Origin]) -> Notice | None:
+    slices = Counter(origin.source for origin in origins if origin.sliced)
+    if max(slices.values(), default=1) == 1:
+        return None
+    return Notice(
+        "slices_ungrouped",
+        "slices or frames of one file are fitted as if they were independent: a new patient or "
+        "part will be anomalous too often; give --groups file",
+    )
 
 
 def _of_files(images: NormalSet) -> Iterator[Notice]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from onnx_si.base.layout import Layout
 from onnx_si.base.messages import InputError, OptionError, describe_shape
-from onnx_si.conformal.registry import verdict_name
+from onnx_si.conformal.registry import CORE_BASES, verdict_name
 from onnx_si.conformal.statistic import Statistic
 from onnx_si.formats.reading import read_array, real_array
 from onnx_si.profiles.profile import Profile
@@ -67,6 +67,24 @@ class Assumptions:
     def ranking(self) -> Ranking | None:
         """What the conformal p-value ranks an image among."""
         return self.verdict.ranking(self.options) if self.verdict else None
+
+    @cached_property
+    def core_basis(self) -> tuple[str | None, str | None]:
+        """The basis of the core, or else why there is none. No image has a say in it."""
+        options = self.options
+        if (profile := self.profile) is None:
+            if options.null_value:
+                return None, "--null-value gives no window a null value of its own"
+            return "noise", None
+        for basis, names in CORE_BASES.items():
+            found = [self.statistics.get(name) for name in names]
+            if all(each and each.ranking(options).least <= options.alpha for each in found):
+                return basis, None
+        if "statistics" not in profile.header:
+            return None, "the profile is of an earlier version; run `onnx-si fit` again"
+        if self.verdict is None:
+            return None, "the profile is of another --score"
+        return None, f"the profile has too few normal images for the level {options.alpha:g}"
 
     @property
     def noise_option(self) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.base.layout import Layout
+from onnx_si.base.layout import Layout, within_steps
 from onnx_si.base.messages import InputError, OptionError
 from onnx_si.search.line import Line
 from onnx_si.selection.score import Filter
@@ -33,14 +33,6 @@ def channelwise(pixels: np.ndarray, others: np.ndarray) -> np.ndarray | None:
     if (outside[inside > 0] == 0).any():
         return None
     return (pixels - others * inside / outside.clip(1)) / inside.sum()
-
-
-def within_steps(region: np.ndarray, steps: int) -> np.ndarray:
-    """The pixels within `steps` of the region along every spatial axis, in the same channel."""
-    from scipy import ndimage
-
-    sizes = [1, *(2 * min(steps, length) + 1 for length in region.shape[1:])]
-    return ndimage.maximum_filter(region, sizes, mode="constant")
 
 
 def components(region: np.ndarray) -> list[np.ndarray]:

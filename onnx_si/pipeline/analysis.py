@@ -1,6 +1,7 @@
 """The test of one image that has been read and prepared: detect, rank, search, infer."""
 
 import functools
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from onnx_si.base.arrays import digest
+from onnx_si.base.layout import any_channel
 from onnx_si.base.messages import InputError, Notice, VerificationError
 from onnx_si.conformal.hiding import Hiding
 from onnx_si.images.companions import Matched
@@ -21,7 +23,7 @@ from onnx_si.pipeline.ranking import Ranker, Verdict
 from onnx_si.pipeline.result import Result
 from onnx_si.pipeline.setup import Setup
 from onnx_si.records.options import Options, Settings
-from onnx_si.records.results import Maps, RegionResult, ScanFinding
+from onnx_si.records.results import Core, Maps, RegionResult, ScanFinding
 from onnx_si.scan.feature_maps import WHOLE_ERROR
 from onnx_si.search.tracks import Progress
 from onnx_si.selection.selector import Detection
@@ -72,8 +74,9 @@ def _steps(
     sha256 = digest(image.values)
     ranker = Ranker(setup, image)
     detection = ranker.detection
-    verdict = ranker.verdict
     selection = select(setup, image, detection, sha256)
+    core = ranker.core(selection.choice.region)
+    verdict = ranker.verdict(selection.choice.region, core)
     notices = [*image.warnings, *_notices(setup, image, detection, selection, sha256)]
     if search:
         inferred = infer(setup, image, selection, settings, progress)
@@ -83,6 +86,7 @@ def _steps(
     return Result(
         **vars(inferred.whole),
         **_verdict_keys(image, verdict, settings.options),
+        **_core_keys(image, core),
         pvalue_model=ranker.pvalue("model"),
         image=image.name,
         image_sha256=sha256,
@@ -94,7 +98,7 @@ def _steps(
         search=settings.options.search,
         device=setup.network.device.name,
         warnings=[*notices, *inferred.notices],
-        maps=_maps(image, selection, verdict),
+        maps=_maps(image, selection, verdict, core),
         origin=image.origin,
         place=image.origin.place,
         seconds=time.perf_counter() - start,
@@ -174,6 +178,16 @@ def _verdict_keys(image: Image, verdict: Verdict | None, options: Options) -> di
     }
 
 
+def _core_keys(image: Image, core: Core) -> dict[str, Any]:
+    keys: dict[str, Any] = {"core_reason": core.reason, "spacing": image.spacing}
+    if core.pixels is not None:
+        keys |= {"core_basis": core.basis, "pvalue_core": core.pvalue}
+        keys["core_size"] = int(np.count_nonzero(core.pixels))
+        if image.spacing:
+            keys["core_mm"] = int(any_channel(core.pixels).sum()) * math.prod(image.spacing)
+    return keys
+
+
 def as_stored(finding: ScanFinding, image: Image, options: Options) -> ScanFinding:
     """A finding on the model's pixels and scale, on those of the array that was given."""
     grid = image.values.shape
@@ -198,10 +212,13 @@ def as_stored(finding: ScanFinding, image: Image, options: Options) -> ScanFindi
     )
 
 
-def _maps(image: Image, selection: Selection, verdict: Verdict | None) -> Maps:
+def _maps(image: Image, selection: Selection, verdict: Verdict | None, core: Core) -> Maps:
     choice = selection.choice
     arrays = image.values, selection.output, choice.score, choice.region, image.eligible
-    return Maps(image.frame, *arrays, verdict.maps if verdict else None, image.names)
+    truth = image.truth.values if image.truth else None
+    return Maps(
+        image.frame, *arrays, verdict.maps if verdict else None, image.names, core.pixels, truth
+    )
 
 
 def _notices(
@@ -215,7 +232,7 @@ def _notices(
     if profile := setup.assumptions.profile:
         yield from profile.of_spacing(image.spacing)
     yield from setup.diagnostics.of_scale(image, sha256)
-    if options.search != "none":
+    if options.search != "none" or setup.assumptions.core_basis[0] == "noise":
         yield from setup.diagnostics.of_noise(image, detection.output, selection.others)
     if statistic := setup.assumptions.verdict:
         yield from _of_mask(statistic.hiding, image.mask)

@@ -10,12 +10,12 @@ from onnx_si.base.arrays import AnyArray
 from onnx_si.conformal import findings
 from onnx_si.conformal.findings import Part
 from onnx_si.conformal.hiding import Hiding
-from onnx_si.conformal.registry import verdict_name
+from onnx_si.conformal.registry import CORE_BASES, verdict_name
 from onnx_si.conformal.statistic import Measure, Scored, Statistic
 from onnx_si.images.image import Image
 from onnx_si.pipeline.setup import Setup
 from onnx_si.records.options import Options
-from onnx_si.records.results import Deferred, ScanFinding, VerdictMaps
+from onnx_si.records.results import Core, Deferred, ScanFinding, VerdictMaps
 from onnx_si.selection.selector import Detection
 from onnx_si.stats.conformal import Ranking
 
@@ -91,8 +91,31 @@ class Ranker:
     def pvalue(self, name: str) -> float | None:
         return measure.pvalue if (measure := self.measure(name)) else None
 
-    @cached_property
-    def verdict(self) -> Verdict | None:
+    def core(self, region: np.ndarray) -> Core:
+        """The pixels of `region` that are real. It may have been chosen in any way."""
+        basis, reason = self.setup.assumptions.core_basis
+        if basis is None:
+            return Core(reason=reason)
+        if basis == "noise":
+            reference = self.image.reference.values if self.image.reference else None
+            test = self.setup.window_test(self.image)
+            return test.core(self.image.values, reference, region, self.options)
+        measures = list(filter(None, map(self.measure, CORE_BASES[basis])))
+        if not measures:
+            return Core(reason="the image needs a mask that leaves a pixel")
+        if not region.any():
+            return Core(basis, region, 1.0)
+        inside = [np.broadcast_to(each.values, region.shape)[region] for each in measures]
+        pvalue = max(each.ranking.pvalue(at.max()) for each, at in zip(measures, inside))
+        return Core(basis, self.core_pixels(basis, region), pvalue)
+
+    def core_pixels(self, basis: str, region: AnyArray) -> AnyArray:
+        """On one of the profile's bases. It keeps to the array API, so an export can trace it."""
+        for measure in filter(None, map(self.measure, CORE_BASES[basis])):
+            region = region & (measure.values > measure.ranking.critical(self.options.alpha))
+        return region
+
+    def verdict(self, region: np.ndarray, core: Core) -> Verdict | None:
         statistic = self.setup.assumptions.verdict
         if statistic is None or (measure := self.measure(verdict_name(self.options))) is None:
             return None
@@ -102,20 +125,21 @@ class Ranker:
             maps = VerdictMaps(
                 mask=findings.mask_of(places.parts, measure.grid),
                 peak=places.peak,
-                places=self._described(places.parts, measure.ranking),
+                places=self._described(places.parts, measure.ranking, region, core),
                 heat=Deferred(partial(_heat, statistic, image, self.options)),
                 critical=measure.ranking.critical(self.options.alpha),
                 normal=measure.ranking.statistics,
             )
         return Verdict(float(measure.statistic[0]), measure.ranking, places.window, maps)
 
-    def _described(self, parts: list[Part], ranking: Ranking) -> tuple[ScanFinding, ...]:
+    def _described(
+        self, parts: list[Part], ranking: Ranking, region: np.ndarray, core: Core
+    ) -> tuple[ScanFinding, ...]:
         profile = self.setup.assumptions.profile
         if not (parts and profile and profile.scan):
             return ()
         excess = profile.scan.excess(self.image.values, self.mask)
-        region = self.detection.choice.region
-        return findings.described(parts, ranking, self.options.alpha, excess, region)
+        return findings.described(parts, ranking, self.options.alpha, excess, region, core.pixels)
 
 
 def _heat(statistic: Statistic, image: Scored, options: Options) -> np.ndarray:

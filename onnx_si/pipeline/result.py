@@ -25,8 +25,8 @@ class Result(Record):
 
     Attributes
     ----------
-    region, anomaly_mask : ndarray of bool
-        The pixels that reach the threshold, and those of the findings.
+    region, core, anomaly_mask : ndarray of bool
+        The pixels that reach the threshold, those of them that are real, and those of the findings.
     reconstruction, score : ndarray
         The model's output, and each pixel's score.
     map : ndarray
@@ -51,6 +51,10 @@ class Result(Record):
     @cached_property
     def score(self) -> np.ndarray | None:
         return self._restored(self.maps.score if self.maps else None)
+
+    @cached_property
+    def core(self) -> np.ndarray | None:
+        return self._restored(self.maps.core if self.maps else None)
 
     @cached_property
     def anomaly_mask(self) -> np.ndarray | None:

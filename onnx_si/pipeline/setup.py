@@ -5,7 +5,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +13,16 @@ import numpy as np
 from onnx_si.base.layout import Layout
 from onnx_si.base.messages import Notice, OnnxSiError
 from onnx_si.graph.network import Network
+from onnx_si.images.image import Image
 from onnx_si.inference.assumptions import Assumptions
 from onnx_si.inference.diagnostics import Diagnostics
 from onnx_si.inference.hypothesis import Contrast, Hypotheses
+from onnx_si.inference.noise_core import WindowTest
 from onnx_si.inference.regions import RegionTest
 from onnx_si.search.line import BreakpointRate
 from onnx_si.search.propagation import Propagator
 from onnx_si.search.tracks import Plan
-from onnx_si.selection.selector import Selector
+from onnx_si.selection.selector import Selector, core_taps
 from onnx_si.stats.noise import Noise
 
 # A model stays prepared for so many image shapes, or values of a further input.
@@ -39,6 +41,7 @@ class Setup:
     noise: Noise
     selector: Selector
     large: bool
+    _window_tests: dict[Hashable, WindowTest] = field(default_factory=dict)
 
     @classmethod
     def of(cls, network: Network, layout: Layout, assumptions: Assumptions, large: bool) -> "Setup":
@@ -56,6 +59,16 @@ class Setup:
     @cached_property
     def diagnostics(self) -> Diagnostics:
         return Diagnostics(self.assumptions, self.noise, self.mean)
+
+    def window_test(self, image: Image) -> WindowTest:
+        """For the core under the stated noise. The last one is kept, since masks seldom change."""
+        key = image.reference is not None, np.packbits(image.eligible).tobytes()
+        if (test := self._window_tests.get(key)) is None:
+            taps = core_taps(self.assumptions.options, self.layout.grid)
+            test = WindowTest.of(self.noise, image.eligible, taps, key[0])
+            self._window_tests.clear()
+            self._window_tests[key] = test
+        return test
 
     @property
     def method(self) -> tuple[str | None, str | None]:

@@ -205,6 +205,14 @@ class Profile:
     def too_few(self, options: Options) -> Iterator[Notice]:
         """A notice if no conformal p-value can reach the level."""
         alpha = options.alpha
+        count = self.header.get("labelled_groups")
+        if count and 1 / (count + 1) > alpha:
+            unit = "image" if count == self.header["labelled"] else "group"
+            yield Notice(
+                "too_few_labelled",
+                f"too few labelled {unit}s for a core at level {alpha:g}: there are {count:,}, and "
+                f"it needs {math.ceil(1 / alpha - 1 - 1e-9):,}; the core rests on normal images",
+            )
         ranking = self.ranking(options)
         if ranking is None or ranking.least <= alpha:
             return

@@ -57,6 +57,9 @@ class Header(TypedDict):
     stored_shape: NotRequired[list[int] | None]
     # From version 5 on.
     statistics: NotRequired[list[str]]
+    labelled: NotRequired[int | None]
+    labelled_groups: NotRequired[int | None]
+    margin: NotRequired[int | None]
 
 
 FORMAT = "onnx-si profile"

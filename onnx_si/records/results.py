@@ -99,8 +99,9 @@ class ScanFinding:
 
     `excess` is the image's mean in `box` less the normal mean, in the file's own units. `confirmed`
     says that the interval from `excess_low` to `excess_high` leaves out zero. `layer` is the family
-    of layers that found it, and `in_region` says whether the model's region touches it. In a table,
-    `column` names its peak's column; in a recording, `time` is the id of its peak's row.
+    of feature maps that found it. `in_region` says whether the model's region touches it, and
+    `in_core` whether the core does. In a table, `column` names its peak's column; in a recording,
+    `time` is the id of its peak's row.
     """
 
     pvalue: float
@@ -115,6 +116,7 @@ class ScanFinding:
     in_region: bool | None = None
     column: str | None = None
     time: str | None = None
+    in_core: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,6 +145,12 @@ class Record(RegionResult):
     pvalue_group: float | None = None
     place: list[list[int]] | None = None
     pvalue_model: float | None = None
+    core_size: int | None = None
+    pvalue_core: float | None = None
+    core_basis: str | None = None
+    core_reason: str | None = None
+    core_mm: float | None = None
+    spacing: list[float] | None = None
 
     @property
     def warning_codes(self) -> list[str]:
@@ -182,6 +190,19 @@ def _keys(kind: type[RegionResult]) -> list[str]:
 REGION_KEYS = tuple(_keys(RegionResult))
 RESULT_KEYS = tuple(dict.fromkeys(["image", "status", "warning_codes", *_keys(Record), "settings"]))
 TEXT_KEYS = {f.name for f in dataclasses.fields(Record) if f.type in (str, str | None)}
+
+
+@dataclass(frozen=True)
+class Core:
+    """The `pixels` of a region that pass a test of all windows at once, on some `basis`.
+
+    `pvalue` is the least level at which there are any. Without a basis, there is only a `reason`.
+    """
+
+    basis: str | None = None
+    pixels: np.ndarray | None = None
+    pvalue: float | None = None
+    reason: str | None = None
 
 
 class Deferred:
@@ -229,3 +250,5 @@ class Maps:
     eligible: np.ndarray
     verdict: VerdictMaps | None = None
     names: Names | None = None
+    core: np.ndarray | None = None
+    truth: np.ndarray | None = None

@@ -49,6 +49,21 @@ METHODS = {
 }
 
 
+class CoreRates(TypedDict):
+    """Shares of all normal images that have a core, and of all anomalous ones.
+
+    With true masks, `strays` is the share of the anomalous images whose core passes the `margin` of
+    theirs, and `covered` the share of the masks' pixels that the cores hold.
+    """
+
+    basis: str
+    margin: int
+    false_alarms: Rate | None
+    detections: Rate | None
+    strays: Rate | None
+    covered: float | None
+
+
 @dataclass(frozen=True)
 class Calibration:
     """`methods` gives each method's rejections, their rate with its 95% interval, and checks.
@@ -69,6 +84,7 @@ class Calibration:
     conformal_fits: bool | None = None
     groups: int | None = None
     warnings: list[Notice] = field(default_factory=list)
+    core: CoreRates | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The values that `--json` prints."""
@@ -128,6 +144,7 @@ class Evaluation:
     groups: GroupRates | None = None
     folders: list[FolderRates] = field(default_factory=list)
     dice: dict[str, float] = field(default_factory=dict)
+    core: CoreRates | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The values that `--json` prints."""

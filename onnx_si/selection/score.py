@@ -119,3 +119,9 @@ class OnArrays:
         xp = namespace(values)
         planes = xp.reshape(values, grid)
         return xp.concat([xp.reshape(filtered(planes, row), (-1,)) for row in taps])
+
+
+def signs_of(options: Options) -> tuple[int, ...]:
+    """The ways in which the image may depart from normal. A map's direction is not the image's."""
+    direction = "both" if options.score == "output" else options.direction
+    return {"both": (1, -1), "brighter": (1,), "darker": (-1,)}[direction]

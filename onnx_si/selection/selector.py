@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from onnx_si.base.arrays import AnyArray, namespace
-from onnx_si.base.layout import any_channel
+from onnx_si.base.layout import Shape, any_channel
 from onnx_si.base.messages import OptionError
 from onnx_si.graph.network import Network
 from onnx_si.graph.program import Builder, Program
@@ -47,6 +47,9 @@ class SelectionRule(Protocol):
 
     def filters(self, axes: int) -> list[tuple[Filter, float]]:
         """The filter and the gain of each score map, for images of so many spatial axes."""
+
+    def region(self, scores: AnyArray, eligible: np.ndarray) -> AnyArray:
+        """The region of `choose` alone. It keeps to the array API, so an export can trace it."""
 
     def choose(self, program: Program, scores: np.ndarray, eligible: np.ndarray) -> Choice:
         """`scores` is (maps, channels or 1, *spatial), and `eligible` (channels, *spatial)."""
@@ -89,6 +92,9 @@ class Region:
     def filters(self, axes: int) -> list[tuple[Filter, float]]:
         return [(self.smoothing, 1.0)]
 
+    def region(self, scores: AnyArray, eligible: np.ndarray) -> AnyArray:
+        return (scores[0, ...] >= (0.0 if self.normalize else self.threshold)) & eligible
+
     def choose(self, program: Program, scores: np.ndarray, eligible: np.ndarray) -> Choice:
         (score,) = scores
         watched = watched_in(scores, eligible)
@@ -101,7 +107,9 @@ class Region:
             score = (score - score.min()) / (np.ptp(score) or 1.0)
         count = np.count_nonzero(watched)
         most = float(score[watched].max()) if count else None
-        return Choice(above & eligible, score, most, margin, count * math.log(2), event)
+        return Choice(
+            self.region(scores, eligible), score, most, margin, count * math.log(2), event
+        )
 
 
 SIZES = "3,5,7"
@@ -148,28 +156,43 @@ class Peak:
         """The gains give white noise one variance in windows of every size."""
         return [(Filter(size), (size / self.sizes[0]) ** (axes / 2)) for size in self.sizes]
 
+    def _leaders(
+        self, scores: AnyArray, eligible: np.ndarray
+    ) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The flat scores that count, the largest of them, and which are tied with it."""
+        xp = namespace(scores)
+        watched = xp.asarray(watched_in(scores, eligible))
+        rivals = xp.reshape(xp.where(watched, scores, -math.inf), (-1,))
+        most = xp.max(rivals)
+        return rivals, most, rivals >= most - TIED * abs(most)
+
+    def region(self, scores: AnyArray, eligible: np.ndarray) -> AnyArray:
+        xp = namespace(scores)
+        _, most, leaders = self._leaders(scores, eligible)
+        peak = xp.reshape(xp.argmax(xp.astype(leaders, xp.int32)), (1,))
+        shape = scores.shape
+        which, *centre = (peak // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape))
+        reach = xp.take(xp.asarray(np.array(self.sizes) // 2), which, axis=0)
+        region = xp.asarray(eligible) & (most >= self.threshold)
+        for axis, (places, at) in enumerate(zip(np.indices(shape[1:], sparse=True), centre)):
+            region = region & (abs(at - places) <= (reach if axis else 0))
+        return region
+
     def choose(self, program: Program, scores: np.ndarray, eligible: np.ndarray) -> Choice:
         watched = np.broadcast_to(watched_in(scores, eligible), scores.shape)
-        rivals = np.where(watched, scores, -np.inf).ravel()
-        most = float(rivals.max())
-        leaders = rivals >= most - TIED * abs(most)
+        rivals, largest, leaders = self._leaders(scores, eligible)
+        most = float(largest)
         peak = int(leaders.argmax())
-        region = np.zeros(eligible.shape, bool)
         margin = abs(most - self.threshold)
         if most >= self.threshold:
             margin = min(margin, most - float(rivals.max(where=~leaders, initial=-np.inf)))
-            which, channel, *centre = np.unravel_index(peak, scores.shape)
-            reach = self.sizes[which] // 2
-            window = [slice(max(at - reach, 0), at + reach + 1) for at in centre]
-            region[channel if scores.shape[1] == len(region) else slice(None), *window] = True
         sides = program.device.upload(BELOW * watched.ravel(), np.int8)
         count = int(watched.sum())
         floor = max(self.threshold, 0.0) if self.absolute else self.threshold
         event = SamePeak(program, Conditions(sides, self.absolute, floor, TIED), peak)
         best = most if count else None
-        return Choice(
-            region & eligible, scores.max(axis=0), best, margin, math.log(count or 1), event
-        )
+        region = self.region(scores, eligible)
+        return Choice(region, scores.max(axis=0), best, margin, math.log(count or 1), event)
 
 
 # What `--select` can name.
@@ -181,6 +204,17 @@ def rule_of(options: Options) -> SelectionRule:
     if kind not in SELECTIONS:
         raise OptionError(f"--select {options.select}: expected {' or '.join(SELECTIONS)}")
     return SELECTIONS[kind].of(options, detail if colon else None)
+
+
+def filters_of(options: Options, grid: Shape) -> list[tuple[Filter, float]]:
+    """Each score map's filter and gain. A table's columns have no neighbours to average."""
+    return [(Filter(), 1.0)] if grid[1:] == (1,) else rule_of(options).filters(len(grid) - 1)
+
+
+def core_taps(options: Options, grid: Shape) -> np.ndarray:
+    """The window of the core along one axis: the score's own, or the smallest of several."""
+    window = min((each for each, _ in filters_of(options, grid)), key=lambda each: each.size)
+    return window.taps(window.size)
 
 
 @dataclass(frozen=True)
@@ -196,9 +230,7 @@ class Selector:
         self.network = network
         self.rule = rule_of(options)
         self.absolute = is_absolute(options)
-        filters = self.rule.filters(len(network.grid) - 1)
-        if network.grid[1:] == (1,):  # A table's columns have no neighbours to average.
-            filters = [(Filter(), 1.0)]
+        filters = filters_of(options, network.grid)
         self._add_score = partial(add_score, grid=network.grid, options=options, filters=filters)
         builder = Builder(network.device, image=(network.size,), output=(math.prod(network.grid),))
         self.program = builder.finish(self._add_score(builder, "image", "output")).fused()
@@ -237,6 +269,9 @@ class Selector:
     def score(self, image: AnyArray, output: AnyArray) -> AnyArray:
         """Each pixel's score, as (channels or 1, *spatial): the largest by any filter."""
         return namespace(image).max(self._scores(image, output), axis=0)
+
+    def region(self, image: AnyArray, output: AnyArray, eligible: np.ndarray) -> AnyArray:
+        return self.rule.region(self._scores(image, output), eligible)
 
     def _scores(self, image: AnyArray, output: AnyArray) -> AnyArray:
         xp = namespace(image)

@@ -131,7 +131,7 @@ def _descriptors(images: Images, chosen: np.ndarray) -> Iterator[tuple[np.ndarra
     yield unit_rows(rows - usual) * not_blank, GAP
     if spectra:
         rows = np.array(spectra, np.float32)
-        shown = rows[not_blank[:, 0]] if not_blank.any() else rows
+        shown = rows[np.ravel(not_blank)] if not_blank.any() else rows
         rows = (rows - shown.mean(axis=0)) / shown.std(axis=0).clip(TINY)
         yield unit_rows(rows - rows.mean(axis=1, keepdims=True)) * not_blank, SPECTRUM_GAP
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from onnx_si.base.messages import Notice, counted, one_line
 from onnx_si.conformal.registry import model_decides, wording
 from onnx_si.records.options import Settings
@@ -36,6 +38,7 @@ class Row(NamedTuple):
     of_group: float | None
     agrees: bool | None
     covered: float
+    core_size: int | None
 
     @classmethod
     def of(cls, record: Record, covered: float) -> "Row":
@@ -49,6 +52,7 @@ class Row(NamedTuple):
             of_group=record.pvalue_group,
             agrees=record.interval_agrees,
             covered=covered,
+            core_size=record.core_size,
         )
 
 
@@ -140,6 +144,8 @@ class Summary:
     def of_regions(self) -> Iterator[str]:
         selective = [row.selective for row in self.rows if row.selective is not None]
         of_model = [row.of_model for row in self.rows if row.of_model is not None]
+        if sizes := [row.core_size for row in self.rows if row.core_size is not None]:
+            yield f"With real pixels: {np.count_nonzero(sizes):,} of {counted(len(sizes), 'image')}"
         if of_model and not model_decides(self.settings.options):
             found = _flagged(of_model, self.settings.options.alpha)
             yield (

@@ -77,14 +77,16 @@ def _shrunk(plane: Plane) -> Plane:
     step = -(-max(values.shape) // MOST_PIXELS)
     if step == 1:
         return plane
+    core = plane.core
     for axis in 1, 2:
         starts = range(0, values.shape[axis], step)
+        core = None if core is None else np.logical_or.reduceat(core, starts, axis - 1)
         if plane.is_score:
             values = np.maximum.reduceat(values, starts, axis)
         else:
             counts = np.diff(starts, append=values.shape[axis]).reshape(-1, *[1] * (2 - axis))
             values = np.add.reduceat(values, starts, axis) / counts
-    return replace(plane, values=values)
+    return replace(plane, values=values, core=core)
 
 
 def _encoded(plane: Plane, exact: bool) -> str:
@@ -92,7 +94,7 @@ def _encoded(plane: Plane, exact: bool) -> str:
 
     pixels = _shrunk(plane).pixels()
     kind = "png" if max(pixels.shape) <= (LOSSLESS if exact else LOSSLESS // 3) else "jpeg"
-    grey = len(plane.values) == 1 and not plane.is_score
+    grey = len(plane.values) == 1 and not plane.is_score and plane.core is None
     picture = Image.fromarray(pixels[..., 0] if grey else pixels)
     stream = io.BytesIO()
     picture.save(stream, kind, quality=85 if exact else 70, compress_level=1)

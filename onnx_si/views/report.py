@@ -25,6 +25,10 @@ CONFORMAL = (
     "profile's normal images. A finding is a place that passes the level. "
 )
 OF_MODEL = "The model's p-value ranks the model's own largest score alone. "
+REAL_PIXELS = (
+    "The real pixels are the core of the model's region, which the pictures fill in. Only the core "
+    "speaks of a place: a finding's p-value speaks of the image. "
+)
 SELECTIVE = (
     "A small selective p-value says that noise alone would rarely give so strong a contrast in a "
     "region that the model chose this way. It is only as good as the noise model. "
@@ -64,6 +68,7 @@ def _cells(record: Record) -> Cells:
         "model's p": _cell(record.pvalue_model),
         "group": f"<td>{escaped(record.group)}</td>",
         "group's p": _cell(record.pvalue_group),
+        "real pixels": _cell(record.core_size, f"{record.core_size or ''}"),
         "region's pixels": _cell(record.region_size, f"{record.region_size or ''}"),
     }
     if record.pvalue_conformal is not None:
@@ -91,6 +96,8 @@ def _headings(summary: Summary) -> list[str]:
         headings.append("findings")
     if not model_decides(summary.settings.options) and any(row.of_model for row in summary.rows):
         headings.append("model's p")
+    if any(row.core_size is not None for row in summary.rows):
+        headings.append("real pixels")
     if summary.groups:
         headings += ["group", "group's p"]
     if any(row.selective is not None for row in summary.rows):
@@ -104,6 +111,8 @@ def _explanation(summary: Summary, headings: list[str]) -> str:
         sentences += [CONFORMAL, wording(summary.settings.options).explanation, " "]
     if "model's p" in headings:
         sentences.append(OF_MODEL)
+    if "real pixels" in headings:
+        sentences.append(REAL_PIXELS)
     if "region's interval" in headings:
         sentences.append(SELECTIVE)
     return "".join([*sentences, ADJUSTED])

@@ -14,9 +14,11 @@ from onnx_si.scan.feature_maps import WHOLE_ERROR
 from onnx_si.views import evidence, text
 from onnx_si.views.shapes import (
     ANOMALY,
+    CORE,
     KEPT,
     NEUTRAL,
     REGION,
+    TRUTH,
     Box,
     Mark,
     Plane,
@@ -42,6 +44,8 @@ def scene_of(record: Record, maps: Maps) -> Scene:
     notes = []
     if record.findings and not flat:
         notes.append(BOXES)
+    if record.core_size:
+        notes.append(f"core, filled in: {text.core(record)}")
     if record.findings and record.findings[0].layer == WHOLE_ERROR:
         notes.append("the whole image's error decided, which no heat map shows")
     if record.status == "tested" and record.significant is None:
@@ -165,6 +169,8 @@ def _row(record: Record, maps: Maps) -> Plot:
         for colour, label, chosen in ((NEUTRAL, None, ~marked), (heat.colour, heat.marks, marked))
         if chosen.any()
     ]
+    if maps.core is not None and (real := maps.core[order, 0]).any():
+        marks.append(Mark("bars", CORE, "core", ends[real], places[real]))
     if heat.threshold is not None:
         marks.append(Mark("rule", "#000000", "threshold", heat.level))
     rows = tuple(
@@ -199,6 +205,9 @@ def _signals(record: Record, maps: Maps) -> list[Plot]:
         marks = curves(signal, x, NEUTRAL, None if plots else "signal")
         marks += curves(output, x, KEPT, None if plots else _output_name(record))
         marks += spans(shown[-1], None, channel)
+        for label, colour, marked in ("core", CORE, maps.core), ("true mask", TRUTH, maps.truth):
+            if marked is not None:
+                marks += spans(replace(shown[-1], marked=marked, colour=colour), label, channel)
         plots.append(Plot(names[channel], "", marks, xlim, padded(signal, output), True))
     for heat in shown:
         values = heat.values.max(axis=0, keepdims=True).clip(heat.floor)
@@ -210,13 +219,14 @@ def _signals(record: Record, maps: Maps) -> list[Plot]:
 
 
 def _chosen_plane(record: Record, maps: Maps) -> tuple[tuple[int | slice, ...], list[str]]:
-    """The index of the slice, and any channel, with the peak, most of the region or the top
-    score."""
+    """The slice, and any channel, with most of the core, the peak or most of the region."""
     shape = maps.image.shape
     weight = maps.region if maps.region.any() else maps.score == maps.score.max()
     if record.anomalous and maps.verdict:
         weight = np.zeros(shape, bool)
         weight[maps.verdict.peak] = True
+    if maps.core is not None and maps.core.any():
+        weight = maps.core
     weight = np.broadcast_to(weight, shape)
     slices = []
     while weight.ndim > 3:
@@ -280,8 +290,16 @@ def _planes(record: Record, maps: Maps) -> list[Plane]:
     shown = heats(record, maps)
     outline = any_channel(cut(shown[-1].marked))[0]
     title = ", ".join([f"image and {shown[-1].marks}" if outline.any() else "image", *where])
-    return [
+    planes = [
         Plane(title, image, limits, extent, outline, shown[-1].colour, _boxes(maps, index[1:])),
         Plane(_output_name(record), output, output_limits, extent),
         *map(scored, shown),
     ]
+    if maps.core is not None and maps.core.any():
+        region, core = (any_channel(cut(marks))[0] for marks in (maps.region, maps.core))
+        with_core = Plane(", ".join(["region and its core", *where]), image, limits, extent, region)
+        planes[0 if maps.verdict is None else 1 : 1] = [replace(with_core, core=core)]
+    if maps.truth is not None:
+        truth = any_channel(cut(maps.truth))[0]
+        planes.insert(0, Plane("true mask", image, limits, extent, truth, TRUTH))
+    return planes

@@ -11,6 +11,10 @@ KEPT = "#0072b2"
 NEUTRAL = "#777777"
 ANOMALY = "#e6007e"
 BOX = "#ffe000"
+TRUTH = "#009e73"
+CORE = "#00e5ff"
+# The share of the core's colour in its pixels.
+FILLED = 0.6
 
 
 def _scale(*stops: tuple[int, int, int]) -> np.ndarray:
@@ -68,8 +72,8 @@ class Box:
 class Plane:
     """`values` is (1 or 3, rows, columns), and fills `extent`: (left, right, bottom, top).
 
-    `outline` is a mask of (rows, columns). A plane that `is_score` is drawn in colour, with any
-    `threshold` marked on its scale.
+    `outline` and `core` are masks of (rows, columns). A plane that `is_score` is drawn in colour,
+    with any `threshold` marked on its scale.
     """
 
     title: str
@@ -81,6 +85,7 @@ class Plane:
     boxes: tuple[Box, ...] = ()
     threshold: float | None = None
     is_score: bool = False
+    core: np.ndarray | None = None
 
     @property
     def palette(self) -> np.ndarray:
@@ -92,7 +97,11 @@ class Plane:
         low, high = self.limits
         levels = ((self.values - low) * (255 / (high - low or 1)) + 0.5).clip(0, 255)
         levels = levels.astype(np.uint8)
-        return np.moveaxis(levels, 0, -1) if len(levels) == 3 else self.palette[levels[0]]
+        colours = np.moveaxis(levels, 0, -1) if len(levels) == 3 else self.palette[levels[0]]
+        if self.core is not None:
+            fill = np.frombuffer(bytes.fromhex(CORE[1:]), np.uint8)
+            colours[self.core] = FILLED * fill + (1 - FILLED) * colours[self.core]
+        return colours
 
     def edges(self) -> np.ndarray:
         """The straight runs of pixel edges around the outline, as (runs, 2 ends, x and y)."""

@@ -7,11 +7,12 @@ from typing import Any
 
 from onnx_si.base.messages import counted, describe_shape, listed, one_line
 from onnx_si.conformal.registry import model_decides, wording
+from onnx_si.conformal.split import FEWEST_CALIBRATION_GROUPS
 from onnx_si.profiles.profile import Profile
 from onnx_si.profiles.storage import Header
-from onnx_si.records.summaries import Calibration, Evaluation, Inspection, OpRule
+from onnx_si.records.summaries import Calibration, CoreRates, Evaluation, Inspection, OpRule
 from onnx_si.stats.rates import Rate
-from onnx_si.views.text import fields, settings
+from onnx_si.views.text import BASES, fields, settings
 
 WIDTH = 100
 
@@ -88,6 +89,7 @@ def profile(fitted: Profile, path: str) -> str:
         "last axis": _last_axis(header),
         "conformal": f"ranks among {among}, down to p = {ranking.least:.2g}",
         "false alarms": ranking.least <= 0.05 and _false_alarms(header),
+        "core": _core_basis(fitted),
         "noise": _noise(fitted),
         "threshold": (
             f"{fitted.threshold:g}, which {1 - header['quantile']:.0%} of these images reach"
@@ -100,6 +102,18 @@ def profile(fitted: Profile, path: str) -> str:
         "next": "check it on other normal images, with `onnx-si calibrate` and --profile",
     }
     return "\n".join([f"Wrote the profile {one_line(path)}", *fields(shown)])
+
+
+def _core_basis(fitted: Profile) -> str:
+    header = fitted.header
+    if (header["labelled_groups"] or 0) >= FEWEST_CALIBRATION_GROUPS:
+        groups = f" in {header['labelled_groups']:,} groups"
+        images = counted(header["labelled"] or 0, "labelled image")
+        images += groups if header["labelled_groups"] != header["labelled"] else ""
+        return f"by {images}, within {counted(header['margin'] or 0, 'pixel')} of a true mask"
+    if "window means" not in fitted.statistics:
+        return "none, since there are too few images for a training split"
+    return "by the normal images; labelled ones, as --anomalous and --truth, often find more"
 
 
 def _noise(fitted: Profile) -> str:
@@ -167,6 +181,23 @@ def shown_methods(found: Evaluation) -> dict[str, str]:
     return labels | ({"conformal": wording(options).method} if "conformal" in labels else {})
 
 
+def _of_core(core: CoreRates | None, alpha: float) -> list[str]:
+    if core is None:
+        return []
+    beyond = f"past {counted(core['margin'], 'pixel')} from the true mask"
+    rows = [
+        ["in normal images", _share(core["false_alarms"])],
+        ["in anomalous images", _share(core["detections"])],
+        [beyond, _share(core["strays"])],
+        ["share of the masks covered", "" if core["covered"] is None else f"{core['covered']:.1%}"],
+    ]
+    lines = ["", f"Images with a core, by {BASES[core['basis']]}"]
+    lines += _aligned([row for row in rows if row[1]])
+    if any(rate and rate["low"] > alpha for rate in (core["false_alarms"], core["strays"])):
+        lines.append("  The core is false too often here, so do not rely on it.")
+    return lines
+
+
 def calibration(found: Calibration) -> str:
     groups = f" in {counted(found.groups, 'group')}" if found.groups else ""
     rows = [["p-value", "rejected, of those tested (95% interval)", "uniformity p"]]
@@ -177,6 +208,7 @@ def calibration(found: Calibration) -> str:
     counts = f"{counted(found.images, 'image')}{groups}, {len(found.errors):,} failed"
     counts += f"; level {found.alpha:g}"
     lines = [*_paragraphs(found.verdict), "", counts, *_aligned(rows)]
+    lines += _of_core(found.core, found.alpha)
     return "\n".join([*lines, *settings(found.settings)])
 
 
@@ -201,6 +233,7 @@ def evaluation(found: Evaluation) -> str:
     if found.dice:
         overlaps = " and ".join(f"{dice:.2f} for the {name}" for name, dice in found.dice.items())
         lines.append(f"  Dice with the true masks, in the anomalies found: {overlaps}.")
+    lines += _of_core(found.core, found.alpha)
     if found.folders:
         rows = [["folder", "holds", "flagged", located]]
         for folder in found.folders:

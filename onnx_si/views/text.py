@@ -19,10 +19,11 @@ DISAGREES = (
 )
 NO_VERDICT = "no verdict, since the fitted noise model does not fit"
 TOO_FEW = "no verdict, with so few normal images"
-HOLDS_ZERO = (
-    "an interval that holds zero leaves the size open, and not the verdict: the place may differ "
-    "in texture, or the flaw that disturbs it may lie elsewhere"
+OF_THE_IMAGE = (
+    "a finding's p-value speaks of the image, and only the core of the place: a flaw elsewhere can "
+    "disturb the reconstruction here"
 )
+BASES = {"noise": "the stated noise", "normal": "normal images", "labelled": "labelled images"}
 
 
 def from_log10(logarithm: float) -> str:
@@ -98,6 +99,8 @@ def brief(record: Record) -> str:
         line += f", {counted(record.region_size or 0, 'pixel')}"
     elif record.findings:
         line = _joined(f"{line}, {where(record.findings[0])}", places(record), of_model(record))
+    if record.core_size:
+        line = _joined(line, f"a core of {counted(record.core_size, 'pixel')}")
     return "\n".join([line, *fields(_components(record))])
 
 
@@ -131,11 +134,29 @@ def fields(values: Mapping[str, Any]) -> list[str]:
     return [f"  {name:<14}{one_line(value, 2000)}" for name, value in values.items() if value]
 
 
+def core(record: Record) -> str:
+    """How many of the region's pixels are real."""
+    if record.core_size is None:
+        return f"none, since {record.core_reason}" if record.core_reason else ""
+    basis = f"by {BASES[str(record.core_basis)]}, p = {record.pvalue_core:.3g}"
+    if record.pvalue_core == 0:
+        basis = f"by {BASES[str(record.core_basis)]}, p < 1e-300"
+    if not record.core_size:
+        return f"no pixel is shown to be real, {basis}; that does not make the image normal"
+    real = f"{record.core_size:,} of the region's {record.region_size:,} pixels are real"
+    if record.core_mm and record.spacing:
+        real += f" ({record.core_mm:,.4g} mm{['', '^2', '^3'][len(record.spacing) - 1]})"
+    return f"{real}, {basis}"
+
+
 def finding(place: ScanFinding, alpha: float) -> str:
     found = f"{where(place)}, p = {place.pvalue:.3g}"
     if place.layer not in (None, MODEL):
         side = "in" if place.in_region else "outside"
-        found += f", by the layer `{place.layer}`, {side} the model's region"
+        family = "blobs" if place.layer == "core" else place.layer  # It is not the region's core.
+        found += f", by the feature map `{family}`, {side} the model's region"
+    if place.in_core is not None:
+        found += ", with real pixels" if place.in_core else ", with no pixel shown to be real"
     size = f"{slices(place.box)} is {place.excess:+.3g} from normal"
     if place.excess_low is not None:
         size += (
@@ -161,6 +182,7 @@ def detailed(record: Record) -> str:
         shown["ranked among"] = counted(record.normal_images or 0, "normal image")
         region = region or f"none: {record.message}"
     shown["region"] = _joined(region, of_model(record))
+    shown["core"] = record.region_size and core(record)
     if record.status == "tested" and record.significant is None:
         shown["selective"] = f"not valid here: {NO_VERDICT}"
     elif record.status == "tested":
@@ -175,12 +197,10 @@ def _of_findings(record: Record) -> dict[str, str]:
     shown = {f"finding {i}": finding(place, options.alpha) for i, place in enumerate(listed, 1)}
     if len(found) > len(listed):
         shown["and"] = f"{len(found) - len(listed):,} more, which --json and --csv list"
-    notes = []
-    if any(place.excess_low is not None and not place.confirmed for place in listed):
-        notes.append(HOLDS_ZERO)
+    notes = [OF_THE_IMAGE] if listed else []
     if listed and options.resize:
-        notes.append("each is a mean of the resized image, so a smaller flaw is fainter in it")
-    return shown | {"sizes": _joined(*notes)}
+        notes.append("each size is a mean of the resized image, so a small flaw is fainter in it")
+    return shown | {"note": _joined(*notes)}
 
 
 def _of_test(record: Record) -> dict[str, Any]:
@@ -203,7 +223,7 @@ def _of_test(record: Record) -> dict[str, Any]:
         "baselines": ", ".join(f"{name} {p:.3g}" for name, p in baselines.items() if p is not None),
         "method": f"{record.method}, because {because}" if because else record.method,
         "search": f"{record.search}, {work}, {record.seconds:.2g} s on {record.device}",
-        "note": record.fallback
+        "fallback": record.fallback
         and "the survey dropped the image's own stretch, so the test is on what it dropped",
     }
 
