@@ -33,17 +33,17 @@ class Fold:
     normal: np.ndarray
     data: dict[str, np.ndarray]
 
-    def evaluation(self) -> onnx_si.Evaluation:
-        test = onnx_si.SelectiveTest(self.model, profile=self.profile, search="none")
+    def evaluation(self, scan: str = "all") -> onnx_si.Evaluation:
+        test = onnx_si.SelectiveTest(self.model, profile=self.profile, search="none", scan=scan)
         truth = self.data.get("masks")
         return onnx_si.evaluate(test, self.normal, self.data["anomalous"], truth=truth)
 
 
-def _halving(path: Path) -> onnx.ModelProto:
-    """`y = x / 2` in the place of that model: its residual is the image, so it adds nothing."""
+def scaling(path: Path, factor: float) -> onnx.ModelProto:
+    """`y = factor x` in the place of that model, which so adds nothing."""
     model = onnx.load(path)
     graph = model.graph
-    half = onnx.numpy_helper.from_array(np.array(0.5, np.float32), "half")
+    half = onnx.numpy_helper.from_array(np.array(factor, np.float32), "half")
     node = onnx.helper.make_node("Mul", [graph.input[0].name, "half"], [graph.output[0].name])
     graph.CopyFrom(onnx.helper.make_graph([node], "halving", graph.input, graph.output[:1], [half]))
     return model
@@ -53,8 +53,11 @@ def _halving(path: Path) -> onnx.ModelProto:
 def folds(corpus: Path | None, name: str, with_model: bool = True) -> list[Fold]:
     """A patient's images are all in one fold."""
     stem = cases.needed(corpus) / "real" / name
-    model = stem.with_suffix(".onnx") if with_model else _halving(stem.with_suffix(".onnx"))
-    data = dict(np.load(stem.with_suffix(".npz")))
+    model = stem.with_suffix(".onnx") if with_model else scaling(stem.with_suffix(".onnx"), 0.5)
+    return folds_of(model, dict(np.load(stem.with_suffix(".npz"))), tile=name == "kolektor")
+
+
+def folds_of(model: Any, data: dict[str, np.ndarray], **options: Any) -> list[Fold]:
     normal = data["normal"]
     labels = data.get("normal_group")
     groups = np.arange(len(normal)) if labels is None else labels
@@ -62,7 +65,7 @@ def folds(corpus: Path | None, name: str, with_model: bool = True) -> list[Fold]
     for fold in np.array_split(np.random.default_rng(0).permutation(np.unique(groups)), FOLDS):
         kept = ~np.isin(groups, fold)
         kept_labels = None if labels is None else labels[kept]
-        profile = onnx_si.fit(model, normal[kept], groups=kept_labels, tile=name == "kolektor")
+        profile = onnx_si.fit(model, normal[kept], groups=kept_labels, **options)
         made.append(Fold(model, profile, normal[kept], normal[~kept], data))
     return made
 
@@ -71,7 +74,7 @@ def pooled(rates: list[Any]) -> float:
     return sum(rate["count"] for rate in rates) / sum(rate["of"] for rate in rates)
 
 
-def _cell(evaluations: list[onnx_si.Evaluation], method: str, key: str) -> str:
+def cell(evaluations: list[onnx_si.Evaluation], method: str, key: str) -> str:
     """A rate over the folds, with the binomial standard error of the distinct images."""
     rates: list[Any] = [dict(each.methods[method])[key] for each in evaluations]
     if not rates[0]:
@@ -87,9 +90,9 @@ def conformal(corpus: Path | None, folder: Path) -> Rows:
         dice = [each.dice["findings"] for each in found if each.dice]
         yield {
             "set": name,
-            "false alarms": _cell(found, "conformal", "false_alarms"),
-            "found": _cell(found, "conformal", "detections"),
-            "located": _cell(found, "conformal", "located"),
+            "false alarms": cell(found, "conformal", "false_alarms"),
+            "found": cell(found, "conformal", "detections"),
+            "located": cell(found, "conformal", "located"),
             "Dice": f"{np.mean(dice):.2f}" if dice else "",
             "noise checks passed": sum(
                 bool(fold.profile.header["noise_fits"]) for fold in folds(corpus, name)
@@ -101,14 +104,17 @@ def credit(corpus: Path | None, folder: Path) -> Rows:
     """What the model finds by itself, and what the scan finds without it."""
     for name in *SETS, "strain":
         found = [fold.evaluation() for fold in folds(corpus, name)]
-        alone = [fold.evaluation() for fold in folds(corpus, name, with_model=False)]
+        alone = [fold.evaluation("scan") for fold in folds(corpus, name, with_model=False)]
         yield {
             "set": name,
-            "model's score: false alarms": _cell(found, "model", "false_alarms"),
-            "model's score: found": _cell(found, "model", "detections"),
-            "squared error: found": _cell(found, "squared_error", "detections"),
-            "scan, no model: false alarms": _cell(alone, "conformal", "false_alarms"),
-            "scan, no model: found": _cell(alone, "conformal", "detections"),
+            "scan alone: found": cell(
+                [fold.evaluation("scan") for fold in folds(corpus, name)], "conformal", "detections"
+            ),
+            "model's score: false alarms": cell(found, "model", "false_alarms"),
+            "model's score: found": cell(found, "model", "detections"),
+            "squared error: found": cell(found, "squared_error", "detections"),
+            "scan, no model: false alarms": cell(alone, "conformal", "false_alarms"),
+            "scan, no model: found": cell(alone, "conformal", "detections"),
         }
 
 

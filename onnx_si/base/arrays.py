@@ -11,6 +11,8 @@ import numpy as np
 
 # Code that takes one of these uses only its operators, its shape, and its `namespace`.
 AnyArray = Any
+# Images of fewer different values can be equal by chance.
+FEWEST_LEVELS = 16
 
 
 def namespace(values: AnyArray) -> Any:
@@ -54,6 +56,11 @@ def block_sums(values: np.ndarray, axis: int, step: int) -> np.ndarray:
 
 def root_mean_square(values: np.ndarray) -> float:
     return math.sqrt(np.vdot(values, values) / values.size)
+
+
+def is_blank(image: np.ndarray) -> bool:
+    """Whether it has very few different values for its size, as an empty slice of a scan has."""
+    return len(np.unique(image)) < min(FEWEST_LEVELS, image.size / 2)
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from onnx_si.cli.parameters import FILE, file_option
 from onnx_si.evaluation.calibrate import FAMILIES
 from onnx_si.fitting.fit import MARGIN
 from onnx_si.images.groups import write_groups
+from onnx_si.outputs.figures import write_figures
 from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.records.options import SPECS
 from onnx_si.records.summaries import Calibration, Evaluation
@@ -44,6 +45,9 @@ from onnx_si.views import summaries
     "--search",
     type=click.Choice(SPECS["search"].kind),
     help="The default for tests with this profile. `none` leaves out the selective p-value.",
+)
+@click.option(
+    "--seed", type=int, metavar="N", help="Seed of the split into training and calibration. [0]"
 )
 @parameters.test_options("model", "files", "score", "work", without=["normalize", "scheduler"])
 @parameters.json_option
@@ -104,30 +108,37 @@ def calibrate(
 
 @click.command(cls=parameters.Command)
 @click.argument("model", type=FILE)
+@click.argument("images", nargs=-1, type=FILE)
 @file_option(
-    "--normal",
-    multiple=True,
-    required=True,
-    metavar="IMAGE...",
-    help="Normal images, other than the profile's.",
+    "--normal", multiple=True, metavar="IMAGE...", help="Normal images, not the profile's."
 )
-@file_option("--anomalous", multiple=True, required=True, metavar="IMAGE...", help="Anomalies.")
+@file_option("--anomalous", multiple=True, metavar="IMAGE...", help="Anomalies.")
+@file_option("--versus", nargs=2, metavar="MODEL PROFILE", help="Compare with this model.")
+@file_option("--csv", help="Write the figures as a table.")
 @parameters.labelled_options
 @parameters.groups_option
 @file_option("--plot", help="Draw the rates.")
 @parameters.test_options(without=["per_component"])
 @parameters.json_option
-def evaluate(model: str, plot: str | None, as_json: bool, **options: Any) -> None:
-    """Measure false alarms, detections and localisation, and say what limits them."""
-    kinds = [options.pop(name) for name in ("normal", "anomalous")]
-    own = _taken(options, "truth", "groups", "anomalous_mask", "anomalous_groups")
+def evaluate(model: str, plot: str | None, csv: str | None, as_json: bool, **options: Any) -> None:
+    """Measure false alarms, detections and localisation, and say what limits them.
+
+    Give --normal and --anomalous images; or IMAGES of both kinds and their --truth, in which an
+    empty mask means a normal image.
+    """
+    images, normal, anomalous = _taken(options, "images", "normal", "anomalous").values()
+    own = _taken(options, "truth", "groups", "anomalous_mask", "anomalous_groups", "versus")
+    if bool(images) == bool(normal):
+        raise OptionError("give either IMAGES with --truth, or --normal and --anomalous")
     _check_plot(plot)
     pipeline = Pipeline.of(model, options)
-    normal, anomalous = (list(pipeline.reader.listing(kind)) for kind in kinds)
-    companions = common.named(*own.values()) if plot else []
-    common.InputFiles(pipeline, normal, anomalous, companions).protect(plot)
+    normal, anomalous = (list(pipeline.reader.listing(x)) for x in (images or normal, anomalous))
+    companions = common.named(*own.values()) if plot or csv else []
+    common.InputFiles(pipeline, normal, anomalous, companions).protect(plot, csv)
     with progress_bar("Evaluating") as progress:
-        found = onnx_si.evaluate(pipeline, normal, anomalous, progress=progress, **own)
+        found = onnx_si.evaluate(pipeline, normal, anomalous or None, progress=progress, **own)
+    if csv is not None:
+        write_figures(csv, found)
     _finish(found, summaries.evaluation, as_json, plot)
 
 

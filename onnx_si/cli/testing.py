@@ -86,12 +86,13 @@ def command(
         raise OptionError(f"{option} is of the conformal p-value; give a --profile from `fit`")
     if save_map and save_map.lower().endswith((".png", ".jpg", ".jpeg")):
         raise OptionError("--save-map writes numbers: give a .npy, .tif or .nii name, or --plot")
-    listing = list(pipeline.reader.listing(images))
+    reader = pipeline.reader.with_companions(None, None, truth)
+    listing = list(reader.listing(images))
     inputs = common.InputFiles(pipeline, listing, common.named(groups, truth))
     inputs.protect(csv, report, plot, save_region, save_map)
     if folder := next((name for name in (csv, report) if name and Path(name).is_dir()), None):
         raise OptionError(f"{folder} is a folder; --csv and --report each take a file's name")
-    found = pipeline.reader.with_companions(None, None, truth).many(listing)
+    found = reader.many(listing)
     first = list(itertools.islice(found, 2))
     single = len(first) == 1
     _prepare(pipeline, first[0])

@@ -63,7 +63,10 @@ class WindowMeans(Statistic):
         for image in map(normal.scored, split.training.tolist()):
             squares += np.square(plain.departures(image)) * image.eligible
             counts += image.eligible
-        fitted = replace(plain, weights=_weights(squares, counts, usual))
+        weights = _weights(squares, counts, usual)
+        if units := cast(Scan, normal.statistics["scan"]).baseline.units:
+            weights *= units.gain > 0  # Rare categories are left out, as in the scan.
+        fitted = replace(plain, weights=weights)
 
         def extremes(index: int) -> list[float]:
             image = normal.scored(index)
@@ -102,7 +105,7 @@ class WindowMeans(Statistic):
     def stored(cls, archive: Archive) -> Statistic | None:
         if not (arrays := archive.named("core ", np.float64)):
             return None
-        scan = cast(Scan, archive.statistics["all"])
+        scan = cast(Scan, archive.statistics["scan"])
         weights = arrays["weights"].astype(np.float32)
         require_shapes(
             arrays["taps"].ndim == 1 and len(arrays["taps"]) % 2,
@@ -150,7 +153,7 @@ class BeyondTruth(ModelScore):
         scores = archive.arrays["labelled scores"]
         groups = archive.arrays["labelled groups"]
         require_shapes(scores.shape == groups.shape, len(scores), np.bincount(groups).all())
-        return cls(scores, groups, archive.statistics["all"].hiding)
+        return cls(scores, groups, archive.statistics["scan"].hiding)
 
 
 def near_truth(truth: np.ndarray, margin: int, grid: Shape) -> np.ndarray:

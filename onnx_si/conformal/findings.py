@@ -66,6 +66,7 @@ class Part:
     block: Block
     passing: np.ndarray
     outline: np.ndarray
+    found_by: str = "scan"
 
     def touches(self, marks: np.ndarray) -> bool:
         """In any channel of a picture, or in its own column or sensor."""
@@ -101,6 +102,8 @@ def _placed(in_block: Shape, block: Block) -> Shape:
 
 def _connected(heat: np.ndarray, passing: np.ndarray, family: str) -> list[Part]:
     """The parts of `passing`, the strongest first."""
+    if not passing.any():
+        return []
     from scipy import ndimage
 
     # Channels touch each other in a picture, but not in a table or a log.
@@ -119,9 +122,10 @@ def _connected(heat: np.ndarray, passing: np.ndarray, family: str) -> list[Part]
     return sorted(parts, key=lambda part: -part.strength)
 
 
-def places_of_map(values: np.ndarray, ranking: Ranking, family: str, alpha: float) -> Places:
+def places_of_map(values: np.ndarray, family: str, ranking: Ranking, alpha: float) -> Places:
     """For a statistic that is the largest of these `values`."""
-    return Places(_connected(values, values > ranking.critical(alpha), family), _argmax(values))
+    parts = _connected(values, values > ranking.critical(alpha), family)
+    return Places([replace(part, found_by=family) for part in parts], _argmax(values))
 
 
 def _strongest_window(reading: Reading) -> tuple[Shape, int]:
@@ -134,7 +138,7 @@ def _strongest_window(reading: Reading) -> tuple[Shape, int]:
 
 
 def places_of_scan(
-    reading: Reading, ranking: Ranking, visible: np.ndarray | None, alpha: float
+    reading: Reading, visible: np.ndarray | None, ranking: Ranking, alpha: float
 ) -> Places:
     """The whole image is a part too, and the first, if its error is rarer than any window."""
     parts = _local_parts(reading, ranking.critical(alpha))
@@ -272,6 +276,7 @@ def described(
                 excess_high=size.excess + size.margin if bounded else None,
                 confirmed=abs(size.excess) > size.margin,
                 layer=part.family,
+                found_by=part.found_by,
                 in_region=part.touches(region),
                 in_core=None if core is None else part.touches(core),
             )

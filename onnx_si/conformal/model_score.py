@@ -57,7 +57,7 @@ class ModelScore(Statistic):
         scores = np.asarray(archive.arrays["scores"], np.float64)
         groups = archive.arrays["score groups"]
         require_shapes(scores.shape == groups.shape, len(scores), np.bincount(groups).all())
-        hiding = archive.statistics["all"].hiding
+        hiding = archive.statistics["scan"].hiding
         if archive.version == 4:  # Its scores are of the normal images with nothing hidden.
             hiding = replace(hiding, usual=archive.arrays["mean"], fills_fitted=False)
         return cls(scores, groups, hiding)

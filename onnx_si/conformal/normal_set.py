@@ -129,7 +129,8 @@ def _expected_values(reader: Reader, listing: list[Entry]) -> float:
 
 class NormalSet:
     """The normal images, by index. `filled` has them with their `masks` filled in, if they have
-    any, and `outputs` the model's for those. `ranges` are their `channel_ranges`."""
+    any, and `outputs` the model's for those. `ranges` are their `channel_ranges`. An image whose
+    true mask marks a pixel `is_anomalous`, and is only listed in `every_origin`."""
 
     first: Image
     reader: Reader
@@ -142,6 +143,8 @@ class NormalSet:
         self.outputs = Spool(np.float32)
         self.masks = Spool(np.bool_)
         self.origins: list[Origin] = []
+        self.every_origin: list[Origin] = []
+        self.is_anomalous: list[bool] = []
         self.fingerprints: list[int] = []
         self.scalings: set[Scaling] = set()
         self.stored_shapes: set[tuple[int, ...]] = set()
@@ -183,8 +186,15 @@ class NormalSet:
             if isinstance(image, Unread) and isinstance(image.error, Gap):
                 self.notices.add(image.name, [GAPS])
             else:
-                self._add(image)
+                self.every_origin.append(image.origin)
+                self.is_anomalous.append(isinstance(image, Image) and image.is_anomalous)
+                if not self.is_anomalous[-1]:
+                    self._add(image)
             progress(image.origin.share)
+
+    def of_normal(self, labels: list[str] | None) -> list[str] | None:
+        """Of a label for each of `every_origin`, those of the normal images."""
+        return labels and [label for label, skip in zip(labels, self.is_anomalous) if not skip]
 
     def _within_limit(self, reader: Reader, listing: list[Entry], grouped: bool) -> Reader:
         """Too many are refused before they are read. Patches that would be dropped do not count."""

@@ -2,6 +2,7 @@
 
 from onnx_si.base.messages import OptionError
 from onnx_si.conformal.core_statistics import BeyondTruth, WindowMeans
+from onnx_si.conformal.joined import Joined
 from onnx_si.conformal.model_score import ModelScore
 from onnx_si.conformal.scan import Scan
 from onnx_si.conformal.statistic import Statistic, Wording
@@ -9,8 +10,9 @@ from onnx_si.records.options import Options
 
 # They are fitted and read in this order, so each may build on those before it.
 STATISTICS: dict[str, type[Statistic]] = {
-    "all": Scan,
+    "scan": Scan,
     "model": ModelScore,
+    "all": Joined,
     "window means": WindowMeans,
     "beyond truth": BeyondTruth,
 }

@@ -133,7 +133,7 @@ class Scan(Statistic):
             is_log=self.baseline.units is not None and image.output.ndim == 2,
         )
         ranking = self.ranking(options)
-        places = partial(findings.places_of_scan, reading, ranking, visible)
+        places = partial(findings.places_of_scan, reading, visible)
         return Measure(reading.statistic, ranking, reading.heat, places, reading.grid)
 
     def excess(self, image: np.ndarray, mask: np.ndarray | None) -> Excess:

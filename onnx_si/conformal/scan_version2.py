@@ -89,7 +89,7 @@ class Version2Scan(Statistic):
             feature_maps, map_of, _features(maps), standard, counted, PLAIN, output.shape
         )
         ranking = self._under(standard, options)
-        places = partial(places_of_scan, reading, ranking, self.hiding.visible(image.mask))
+        places = partial(places_of_scan, reading, self.hiding.visible(image.mask))
         return Measure(reading.statistic, ranking, reading.heat, places, reading.grid)
 
     def excess(self, image: np.ndarray, mask: np.ndarray | None) -> Excess:

@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onnx_si.base.arrays import numbered
 from onnx_si.conformal.normal_set import NormalSet, overlapping_patches
-from onnx_si.images.groups import Groups
+from onnx_si.images.listing import natural_order
 from onnx_si.scan.training import FOLDS
 from onnx_si.stats.duplicates import Distinct, distinct
 from onnx_si.stats.exchangeability import far_outside
@@ -37,13 +36,18 @@ class Split:
     outliers: np.ndarray
 
     @classmethod
-    def of(cls, images: NormalSet, labels: Groups | None) -> "Split":
-        """An outlier is left out of training, which it would swamp. In calibration it must stay."""
-        groups = numbered(labels.of(images.origins)) if labels else np.arange(len(images))
+    def of(cls, images: NormalSet, labels: list[str] | None, seed: int = 0) -> "Split":
+        """Groups are numbered by their names, so the order in which they are given has no effect.
+
+        An outlier is left out of training, which it would swamp. In calibration it must stay.
+        """
+        names = labels or [f"{origin.name} {i}" for i, origin in enumerate(images.origins)]
+        numbers = {name: i for i, name in enumerate(sorted(set(names), key=natural_order))}
+        groups = np.array([numbers[name] for name in names])
         found = distinct(images, images.fingerprints, groups, overlapping_patches(images.origins))
         kept = found.kept
         present = np.unique(groups[kept])
-        drawn = present[training_groups(len(present))]
+        drawn = present[training_groups(len(present), seed)]
         training = kept[np.isin(groups[kept], drawn)]
         if len(training) < FEWEST_TRAINING_IMAGES:
             training = training[:0]
@@ -76,7 +80,7 @@ class Split:
         )
 
 
-def training_groups(count: int) -> np.ndarray:
+def training_groups(count: int, seed: int = 0) -> np.ndarray:
     """Which of `count` groups are for training, drawn without a look at their images."""
     fewest = FEWEST_CALIBRATION_GROUPS
     room = max(min(int(TRAINING_SHARE * count), MOST_TRAINING_GROUPS, count - fewest), 0)
@@ -86,7 +90,7 @@ def training_groups(count: int) -> np.ndarray:
         room -= short
     elif (spare := fewest + 1 - short) <= room / 2:
         room += spare
-    return np.random.default_rng(0).permutation(count)[:room]
+    return np.random.default_rng(seed).permutation(count)[:room]
 
 
 def _folds(training: np.ndarray, groups: np.ndarray, drawn: np.ndarray) -> list[np.ndarray]:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -54,14 +54,14 @@ class Measure:
     """One image's `statistic`, as an array of one value, and the `ranking` that gives its p-value.
 
     `heat` gives a map of the shape `grid`, with the statistic of each pixel alone. `places` takes a
-    level, and gives what passes it. `values` is the map that the statistic is the largest of, if
-    any.
+    ranking and a level, and gives what passes. `values` is the map that the statistic is the
+    largest of, if any.
     """
 
     statistic: AnyArray
     ranking: Ranking
     heat: Callable[[], AnyArray]
-    places: Callable[[float], Places]
+    places: Callable[[Ranking, float], Places]
     grid: Shape
     values: AnyArray = None
 
@@ -74,7 +74,7 @@ class Measure:
         def heat() -> AnyArray:
             return xp.maximum(values, xp.min(xp.where(values > -math.inf, values, math.inf)))
 
-        places = partial(findings.places_of_map, values, ranking, family)
+        places = partial(findings.places_of_map, values, family)
         return cls(largest, ranking, heat, places, values.shape, values)
 
     @property
@@ -86,8 +86,9 @@ class Measure:
 class Fitting:
     """What a statistic learns from. `scored` gives the normal image of an index, after the model.
 
-    `windows` are the sizes that the user asked for. `statistics` are those fitted so far.
-    `labelled` gives each labelled image's largest score beyond its true mask, and its group.
+    `windows` are the sizes that the user asked for. `statistics` are those fitted so far, with
+    their `values`. `labelled` gives each labelled image's largest score beyond its true mask, and
+    its group.
     """
 
     images: NormalSet
@@ -98,6 +99,7 @@ class Fitting:
     windows: Sequence[int] | None
     statistics: dict[str, "Statistic"]
     labelled: Callable[[Hiding], tuple[list[float], list[str]]] | None = None
+    values: dict[str, dict[int, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -1,28 +1,29 @@
 """False alarms, detections and localisation, on images whose truth is known."""
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from onnx_si.base.arrays import numbered
-from onnx_si.base.messages import InputError, Notice, counted
+from onnx_si.base.messages import InputError, OptionError, counted
 from onnx_si.conformal.registry import model_decides
+from onnx_si.evaluation.figures import Resampler, lesion_figures, pixel_figures, with_interval
+from onnx_si.evaluation.study import Study, Tested
 from onnx_si.evaluation.trials import (
     DOES_NOT_APPLY,
     NOT_LIKE_THE_PROFILE,
-    Tally,
     Trial,
     core_rates,
     given,
 )
-from onnx_si.images.groups import Groups, blocks
-from onnx_si.images.listing import Entry, ImageSource, Sources
+from onnx_si.graph.load import ModelSource
+from onnx_si.images.groups import is_mixed
+from onnx_si.images.listing import ImageSource, Sources
 from onnx_si.inference.assumptions import Assumptions
 from onnx_si.pipeline.batch import group_pvalue
 from onnx_si.pipeline.pipeline import Pipeline, Testable
+from onnx_si.records.options import Options
 from onnx_si.records.summaries import Evaluation, FolderRates, GroupRates, Performance
 from onnx_si.stats.rates import Rate, rate, rejections, too_many
 
@@ -34,6 +35,10 @@ PLACES = {
     "model": "score",
     "score": "score",
 }
+# A method's AUROC is of this value, where it has one. Ranks would tie all that pass the normal
+# images.
+ORDERED_BY = {"conformal": "statistic", "model": "max_score", "score": "max_score"}
+ORDERED_BY["squared_error"] = "squared_error"
 
 # Nothing limits a test that finds the first share of the anomalies. A model whose score finds less
 # than the second leaves little for any test to lose.
@@ -41,50 +46,16 @@ ENOUGH = 0.8
 SOME = 0.25
 
 
-@dataclass(frozen=True)
-class Tested:
-    """The `trials` of one kind of image that could be tested, and their groups' `labels`."""
-
-    trials: list[Trial]
-    labels: list[object] | None
-
-    @classmethod
-    def of(cls, trials: list[Trial], groups: Groups | None, by_name: bool = False) -> "Tested":
-        """With `by_name`, the `groups` may name none of the images, which then have no labels."""
-        origins = [trial.origin for trial in trials]
-        every: Sequence[object] | None
-        try:
-            every = groups.of(origins, by_name) if groups else blocks(origins)
-        except InputError:
-            if not by_name:
-                raise
-            every = None
-        kept = [i for i, trial in enumerate(trials) if not trial.error]
-        return cls([trials[i] for i in kept], [every[i] for i in kept] if every else None)
-
-    @property
-    def groups(self) -> np.ndarray | None:
-        return None if self.labels is None else numbered(self.labels)
-
-    def pvalues(self, method: str) -> np.ndarray:
-        """With 1 for an image that `method` did not test."""
-        return np.array([trial.pvalues.get(method, 1.0) for trial in self.trials])
-
-    def values(self, name: str) -> np.ndarray:
-        """An attribute of each trial. One that lacks it is as low as can be."""
-        found = [getattr(trial, name) for trial in self.trials]
-        return np.array([-np.inf if value is None else value for value in found])
-
-
 def evaluate(
     model: Testable,
     normal: Sources,
-    anomalous: Sources,
+    anomalous: Sources | None = None,
     *,
     truth: ImageSource | None = None,
     groups: ImageSource | None = None,
     anomalous_mask: ImageSource | None = None,
     anomalous_groups: ImageSource | None = None,
+    versus: tuple[ModelSource, Any] | None = None,
     progress: Callable[[float], None] | None = None,
     **options: Any,
 ) -> Evaluation:
@@ -96,11 +67,14 @@ def evaluate(
     normal, anomalous : array, path or iterable of them
         Normal images other than the profile's, and known anomalies.
     truth : array or path, optional
-        The anomalies' true masks.
+        The anomalies' true masks. Without `anomalous`, they are those of all images in `normal`,
+        and an empty one means a normal image.
     groups : labels, path, "folder" or "file", optional
         Which images belong together. Whole groups are then rated too.
     anomalous_mask, anomalous_groups : optional
         The option `mask` and the groups of the anomalous images, where they differ.
+    versus : (model, profile), optional
+        A second model, whose largest scores on the same images are compared by their AUROC.
     progress : callable, optional
         It is told the share of the work that is done.
     **options
@@ -121,26 +95,32 @@ def evaluate(
     1.0
     """
     pipeline = Pipeline.of(model, options)
-    labels = None if groups is None else Groups(groups)
-    anomalous_labels = labels if anomalous_groups is None else Groups(anomalous_groups)
-    reader = pipeline.reader.with_companions(anomalous_mask, None, truth)
-    normal_entries = list(pipeline.reader.listing(normal))
-    anomalous_entries, notices = _without(list(reader.listing(anomalous)), normal_entries)
-    tally = Tally()
-    kinds: list[list[Trial]] = [[], []]
-    for done, images in enumerate(
-        [pipeline.reader.many(normal_entries), reader.many(anomalous_entries)]
-    ):
-        for trial in tally.run(pipeline, images):
-            kinds[done].append(trial)
-            if progress:
-                progress((done + trial.origin.share) / 2)
-    for name, trials in zip(("normal", "anomalous"), kinds):
-        if all(trial.error for trial in trials):
-            why = f": {tally.errors[0]}" if tally.errors else ""
-            raise InputError(f"no {name} image could be tested{why}")
-    healthy = Tested.of(kinds[0], labels)
-    flawed = Tested.of(kinds[1], anomalous_labels, by_name=anomalous_groups is None)
+    if not is_mixed(anomalous, truth, anomalous_mask, anomalous_groups) and anomalous is None:
+        raise OptionError("give --anomalous images, or the --truth that tells them from the normal")
+    sources: list[Any] = [list(x) if isinstance(x, Iterator) else x for x in (normal, anomalous)]
+    study = Study(sources[0], sources[1], truth, groups, anomalous_mask, anomalous_groups)
+    tell = progress or (lambda _: None)
+    runs = 1 if versus is None else 2
+    healthy, flawed, tally = study.run(pipeline, lambda share: tell(share / runs))
+    notices = list(tally.general)
+    resampler = Resampler(
+        healthy.units("normal"), flawed.units("anomalous"), pipeline.options.seed or 0
+    )
+    areas = resampler.aurocs(healthy.values("max_score"), flawed.values("max_score"))
+    auroc, low, high = with_interval(areas)
+    compared = None
+    if versus is not None:
+        other = Pipeline.of(versus[0], _of_second(pipeline.options, versus[1]), "none")
+        *kinds, second = study.run(other, lambda share: tell((1 + share) / 2))
+        if [t.error is None for t in second.trials] != [t.error is None for t in tally.trials]:
+            why = f": {second.errors[0]}" if second.errors else ""
+            raise InputError(f"--versus needs both models to test the same images{why}")
+        theirs = resampler.aurocs(*(kind.values("max_score") for kind in kinds))
+        keys = "auroc_difference", "auroc_low", "auroc_high"
+        figures: Any = dict(zip(keys, with_interval(areas - theirs)))
+        compared = figures | {"model": other.model.name, "auroc": float(theirs[0])}
+        notices += [n.reworded("--versus: ") for n in (*other.warnings, *second.notices.summary())]
+    counted_pixels = [trial.pixels for trial in flawed.trials if trial.pixels]
     alpha = pipeline.options.alpha
     tests = [name for name in ("conformal", "model") if tally.counts[name]]
     if pipeline.options.search != "none":
@@ -151,7 +131,7 @@ def evaluate(
         errors = healthy.values("squared_error"), flawed.values("squared_error")
         pvalues["squared_error"] = _cut(*errors)
     methods = {
-        name: _performance(name, *values, healthy, flawed, alpha, truth is not None)
+        name: _performance(name, *values, healthy, flawed, alpha, truth is not None, resampler)
         for name, values in pvalues.items()
     }
     limit, verdict = _verdict(methods, _invalid(pipeline, healthy), pipeline.assumptions)
@@ -161,7 +141,7 @@ def evaluate(
         ranks = [trial.pvalues.get("conformal") for trial in healthy.trials]
         notices += pipeline.profile.unlike(ranks, healthy.groups)
     by_group = None
-    if labels and (alarms := _of_groups(pipeline.assumptions, healthy)):
+    if groups is not None and (alarms := _of_groups(pipeline.assumptions, healthy)):
         by_group = GroupRates(
             false_alarms=alarms, detections=_of_groups(pipeline.assumptions, flawed)
         )
@@ -173,7 +153,12 @@ def evaluate(
         anomalous=len(flawed.trials),
         alpha=alpha,
         methods=methods,
-        auroc=_auroc(healthy.values("max_score"), flawed.values("max_score")),
+        auroc=auroc,
+        auroc_low=low,
+        auroc_high=high,
+        pixels=pixel_figures(counted_pixels),
+        lesions=lesion_figures(counted_pixels),
+        versus=compared,
         limit=limit,
         verdict=verdict,
         errors=tally.errors,
@@ -189,17 +174,6 @@ def evaluate(
     )
 
 
-def _without(anomalous: list[Entry], normal: list[Entry]) -> tuple[list[Entry], list[Notice]]:
-    """The `anomalous` files less the `normal` ones, which a data set's folder often holds too."""
-    known = {os.path.realpath(entry.name) for entry in normal if entry.array is None}
-    kept = [e for e in anomalous if e.array is not None or os.path.realpath(e.name) not in known]
-    left_out = {e.name for e in anomalous} - {e.name for e in kept}
-    if set(map(os.path.dirname, left_out)).isdisjoint(os.path.dirname(e.name) for e in kept):
-        return kept, []
-    text = f"files given as normal are left out of the anomalous ones: {len(left_out):,} of them"
-    return kept, [Notice("normal_left_out", text)]
-
-
 def _performance(
     name: str,
     null: np.ndarray,
@@ -208,6 +182,7 @@ def _performance(
     flawed: Tested,
     alpha: float,
     placed: bool,
+    resampler: Resampler,
 ) -> Performance:
     """`null` and `found` are the method's p-values on the `healthy` and the `flawed` images."""
     tested, groups = given(healthy.trials, healthy.groups, name)
@@ -218,12 +193,29 @@ def _performance(
     if placed and name in PLACES:
         hits = [trial.hits.get(PLACES[name], False) for trial in flawed.trials]
         located = rate(np.where(hits, found, 1.0), alpha, flawed.groups)
+    ordered = -null, -found
+    if name in ORDERED_BY:
+        ordered = healthy.values(ORDERED_BY[name]), flawed.values(ORDERED_BY[name])
+    auroc, low, high = with_interval(resampler.aurocs(*ordered))
     return Performance(
         false_alarms=rate(null, alpha, healthy.groups),
         false_rejections=rate(np.array(tested), alpha, groups) if tested else None,
         detections=rate(found, alpha, flawed.groups),
         located=located,
+        auroc=auroc,
+        auroc_low=low,
+        auroc_high=high,
     )
+
+
+def _of_second(options: Options, profile: Any) -> dict[str, Any]:
+    """The second model takes its preparation and its score from its own profile."""
+    return {
+        "profile": profile,
+        "mask": options.mask,
+        "jobs": options.jobs,
+        "device": options.device,
+    }
 
 
 def _invalid(pipeline: Pipeline, healthy: Tested) -> set[str]:
@@ -275,12 +267,6 @@ def _cut(normal: np.ndarray, anomalous: np.ndarray) -> tuple[np.ndarray, np.ndar
     ordered = np.sort(normal)
     count = len(normal)
     return 1 - ordered.searchsorted(normal) / count, 1 - ordered.searchsorted(anomalous) / count
-
-
-def _auroc(normal: np.ndarray, anomalous: np.ndarray) -> float:
-    ordered = np.sort(normal)
-    below = [ordered.searchsorted(anomalous, side).mean() for side in ("left", "right")]
-    return float(np.mean(below)) / len(normal)
 
 
 def _verdict(

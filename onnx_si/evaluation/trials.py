@@ -10,8 +10,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from onnx_si.base.layout import any_channel, within_steps
-from onnx_si.base.messages import NoticeCounts, named
+from onnx_si.base.messages import Notice, NoticeCounts, named
 from onnx_si.conformal.core_statistics import near_truth
+from onnx_si.evaluation.figures import PixelCounts
 from onnx_si.images.image import Image, Origin, Read
 from onnx_si.pipeline.batch import BatchRun
 from onnx_si.pipeline.pipeline import Pipeline
@@ -57,19 +58,23 @@ class Trial:
     squared_error: float | None = None
     dice: dict[str, float] = field(default_factory=dict)
     core: CoreTrial | None = None
+    pixels: PixelCounts | None = None
+    is_anomalous: bool = False
 
 
 @dataclass
 class Tally:
+    counts_pixels: bool = False
     trials: list[Trial] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
     notices: NoticeCounts = field(default_factory=NoticeCounts)
     counts: Counter[str] = field(default_factory=Counter)
+    general: list[Notice] = field(default_factory=list)
 
     def run(self, pipeline: Pipeline, images: Iterable[Read]) -> Generator[Trial, None, None]:
         """Yields each trial once it is counted. Close it to stop early."""
         margin = pipeline.profile.header.get("margin") if pipeline.profile else None
-        run = BatchRun(pipeline, functools.partial(_trial, margin))
+        run = BatchRun(pipeline, functools.partial(_trial, margin, self.counts_pixels))
         with contextlib.closing(run(images)) as outcomes:
             for outcome in outcomes:
                 name = outcome.origin.name
@@ -95,7 +100,7 @@ def given(
     return [trials[i].pvalues[method] for i in chosen], None if groups is None else groups[chosen]
 
 
-def _trial(margin: int | None, image: Image, result: Result) -> Trial:
+def _trial(margin: int | None, counts_pixels: bool, image: Image, result: Result) -> Trial:
     maps = cast(Maps, result.maps)
     keys = METHODS | {"model": "pvalue_model"}
     pvalues = {name: getattr(result, key) for name, key in keys.items()}
@@ -111,6 +116,8 @@ def _trial(margin: int | None, image: Image, result: Result) -> Trial:
         squared_error=None if result.settings.options.score == "output" else _squared_error(maps),
         dice={} if truth is None else _overlaps(maps, truth),
         core=_of_core(result, maps, margin),
+        pixels=PixelCounts.of(maps, truth) if counts_pixels and truth is not None else None,
+        is_anomalous=image.is_anomalous,
     )
 
 

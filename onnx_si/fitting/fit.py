@@ -19,7 +19,7 @@ from onnx_si.fitting.labelled import Labelled
 from onnx_si.fitting.noise import FittedNoise, fitted_noise
 from onnx_si.fitting.notices import Review, reviewed
 from onnx_si.graph.devices import blas_threads
-from onnx_si.images.groups import Groups
+from onnx_si.images.groups import Groups, is_mixed
 from onnx_si.images.listing import ImageSource, Sources
 from onnx_si.inference.scale_advice import wrong_preparation
 from onnx_si.pipeline.pipeline import Pipeline, Testable
@@ -71,6 +71,7 @@ def fit(
         Scan only plain windows of these odd sizes.
     anomalous, truth, anomalous_groups, anomalous_mask : optional
         Labelled images, as for `evaluate`. With them, the core rests on the model's own score.
+        With `truth` alone, they are those of `normal` whose mask is not empty.
     margin : int
         How many pixels the core may reach beyond a true mask.
     progress : callable, optional
@@ -94,11 +95,7 @@ def fit(
         raise OptionError("--quantile and --shrinkage must be from 0 to 1")
     if not (isinstance(margin, int | np.integer) and margin >= 0):
         raise OptionError(f"--margin must be a whole number of pixels, from 0, not {margin!r}")
-    labelled = None
-    if anomalous is not None and truth is not None:
-        labelled = Labelled(anomalous, truth, anomalous_mask, groups, anomalous_groups, margin)
-    elif any(each is not None for each in (anomalous, truth, anomalous_groups, anomalous_mask)):
-        raise OptionError("labelled images need both --anomalous and their --truth")
+    mixed = is_mixed(anomalous, truth, anomalous_mask, anomalous_groups)
     sizes = None if windows is None else window_sizes(windows, f"--windows {windows}")
     remembered_search = options.pop("search", None)
     Options.of({"search": remembered_search})
@@ -106,31 +103,41 @@ def fit(
     if pipeline.options.normalize:
         raise OptionError("every image's largest normalised score is 1; leave out --normalize")
     labels = None if groups is None else Groups(groups)
+    seed = pipeline.options.seed or 0
     tell = progress or (lambda _: None)
-    pipeline, listing = with_columns_decided(pipeline, pipeline.reader.listing(normal))
+    if anomalous is not None and truth is None:
+        raise OptionError("labelled images need both --anomalous and their --truth")
+    listing = pipeline.reader.with_companions(None, None, truth if mixed else None).listing(normal)
+    pipeline, listing = with_columns_decided(pipeline, list(listing) if mixed else listing)
+    reader = pipeline.reader.with_companions(None, None, truth if mixed else None)
+    labelled = None
+    if truth is not None:
+        flawed = listing if anomalous is None else anomalous
+        labelled = Labelled(flawed, truth, anomalous_mask, groups, anomalous_groups, margin, mixed)
     with NormalSet(pipeline.threads) as images, np.errstate(over="ignore"):
-        images.read(pipeline.reader, listing, labels is not None, _between(tell, 0.0, 0.2))
+        images.read(reader, listing, labels is not None, _between(tell, 0.0, 0.2))
         _require_enough(images)
         setup = pipeline.setup(images.first.layout, images.first.inputs)
         with blas_threads(setup.network.device, 1):
-            split = Split.of(images, labels)
+            every = labels.of(images.every_origin) if labels else None
+            split = Split.of(images, images.of_normal(every), seed)
             hiding = images.hiding(split.training)
             split, scores = _run_model(pipeline, images, split, hiding, _between(tell, 0.25, 0.6))
             scored = functools.partial(_scored, pipeline, images, hiding)
             beyond = functools.partial(labelled.scores, pipeline, images) if labelled else None
             fitting = Fitting(images, split, hiding, scored, pipeline.options, sizes, {}, beyond)
-            values = {}
             for name, kind in STATISTICS.items():
-                statistic, values[name] = kind.fit(fitting)
+                statistic, fitting.values[name] = kind.fit(fitting)
                 fitting.statistics.update({name: statistic} if statistic else {})
             tell(0.8)
             fitted = fitted_noise(images, split, shrinkage)
             review = reviewed(pipeline, images, split, listing)
     header = {name: pipeline.settings[name] for name in REMEMBERED}
     header |= _about_images(images, split) | _about_fit(pipeline, fitting, fitted)
-    header |= _about_verdict(fitting, values[verdict_name(pipeline.options)], review)
+    header |= _about_verdict(fitting, review)
     threshold = _threshold(scores, quantile, pipeline.options.direction)
     header |= {"threshold": threshold, "quantile": quantile, "search": remembered_search}
+    header["split_seed"] = seed
     header |= _about_labelled(fitting, int(margin))
     profile = Profile(
         mean=fitted.mean,
@@ -236,7 +243,7 @@ def _about_fit(pipeline: Pipeline, fitting: Fitting, fitted: FittedNoise) -> dic
         "decoder_sha256": pipeline.model.decoder_sha256,
         "columns_apart": pipeline.has_columns,
         "statistics": list(fitting.statistics),
-        "layers": list(map(str, cast(Scan, fitting.statistics["all"]).feature_maps)),
+        "layers": list(map(str, cast(Scan, fitting.statistics["scan"]).feature_maps)),
         "windows": list(fitting.windows or usual_sizes(fitting.images.first.layout.grid)),
         "masks": "own" if fitting.hiding.per_image else masks,
         "own_weight": 1.0,
@@ -247,9 +254,10 @@ def _about_fit(pipeline: Pipeline, fitting: Fitting, fitted: FittedNoise) -> dic
     }
 
 
-def _about_verdict(fitting: Fitting, values: dict[int, float], review: Review) -> dict[str, object]:
-    """`values` has each normal image's value of the statistic that gives the verdict."""
-    ranking = fitting.statistics[verdict_name(fitting.options)].ranking(fitting.options)
+def _about_verdict(fitting: Fitting, review: Review) -> dict[str, object]:
+    name = verdict_name(fitting.options)
+    values = fitting.values[name]
+    ranking = fitting.statistics.get(name, fitting.statistics["scan"]).ranking(fitting.options)
     count = len(ranking.statistics)
     unusual = sorted(values, key=values.__getitem__, reverse=True)[:MOST_NAMED]
     return {

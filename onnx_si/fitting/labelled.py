@@ -1,5 +1,6 @@
 """Labelled anomalies for `fit`: how high the model's score gets beyond their true masks."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -13,7 +14,7 @@ from onnx_si.conformal.normal_set import NormalSet, naming
 from onnx_si.fitting.notices import slices_ungrouped
 from onnx_si.images.companions import Matched
 from onnx_si.images.groups import Groups
-from onnx_si.images.image import Origin, Unread
+from onnx_si.images.image import Image, Origin, Unread
 from onnx_si.images.listing import ImageSource, Sources
 from onnx_si.pipeline.pipeline import Pipeline
 
@@ -37,7 +38,8 @@ def anomalous_labels(
 
 @dataclass(frozen=True)
 class Labelled:
-    """The arguments of `fit` of these names."""
+    """The arguments of `fit` of these names. If the `anomalous` images are `mixed` with the normal
+    ones, they are those whose true mask marks a pixel."""
 
     anomalous: Sources
     truth: ImageSource
@@ -45,17 +47,19 @@ class Labelled:
     groups: ImageSource | None
     anomalous_groups: ImageSource | None
     margin: int
+    mixed: bool
 
     def scores(
         self, pipeline: Pipeline, normal: NormalSet, hiding: Hiding
     ) -> tuple[list[float], list[str]]:
         """Each image's largest score beyond the margin of its true mask, and its group."""
         reader = normal.reader.with_companions(self.mask, None, self.truth)
-        if normal.scaling:
-            reader = replace(reader, fitted=normal.scaling)
+        reader = replace(reader, fitted=normal.scaling or reader.fitted)
         scores = []
         origins = []
         for image in reader.many(self.anomalous):
+            if self.mixed and not (isinstance(image, Image) and image.is_anomalous):
+                continue
             with naming(image.origin):
                 if isinstance(image, Unread):
                     raise image.error
@@ -66,7 +70,10 @@ class Labelled:
             origins.append(image.origin)
             normal.notices.add(image.name, image.warnings)
         if not scores:
-            raise InputError("--anomalous names no image")
+            raise InputError("there is no labelled anomaly; leave out --truth")
+        if self.mixed and self.groups is not None:
+            every = Groups(self.groups).of(normal.every_origin)
+            return scores, list(itertools.compress(every, normal.is_anomalous))
         labels = anomalous_labels(origins, self.groups, self.anomalous_groups)
         if labels is None and (slices := slices_ungrouped(origins)):
             normal.notices.add(origins[0].name, [slices])

@@ -161,7 +161,7 @@ def _of_resizing(
     errors = []
     for used in options, other:
         preparation = replace(images.reader.preparation, options=used)
-        read = replace(images.reader, preparation=preparation).many(listing)
+        read = replace(images.reader.alone(), preparation=preparation).many(listing)
         some = [image for image in itertools.islice(read, TRIED) if isinstance(image, Image)]
         errors.append([relative_error(x.values, pipeline.ranker(x).output) for x in some])
     if len(errors[0]) == len(errors[1]) and sum(errors[1]) < CLEARLY * sum(errors[0]):

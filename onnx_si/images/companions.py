@@ -26,10 +26,19 @@ from onnx_si.images.unpacking import Stack, nifti_stacks
 # What data sets add to an image's name, to name its mask or its reference.
 MARK = re.compile(
     r"^(mask|seg|gt|label|truth|ref|reference)[-_. ]"
-    r"|[-_. ](\w*mask|seg\w*|gt|labels?|truth|ref|reference|region|anomaly)$"
+    r"|[-_. ]([a-z]*mask|seg[a-z]*|gt|labels?|truth|ref|reference|region|anomaly)$"
 )
 
 Fit = tuple[int, int]
+
+
+def _before_marks(name: str) -> list[str]:
+    """A mask's name less a mark of several words, such as `_tumour_mask`, or a numbered one.
+
+    A number stays: it tells the slices of a patient apart.
+    """
+    marks = r"(?=[-_. ]([a-z_]*mask|seg\w*)$)"
+    return [name[: match.start()] for match in re.finditer(marks, name)]
 
 
 def _folders(entry: Entry) -> list[str]:
@@ -55,7 +64,7 @@ class Matching:
         self.by_stem: dict[str, list[Entry]] = {}
         for file in files:
             plain = stem(file.name).lower()
-            for key in {plain, MARK.sub("", plain)}:
+            for key in {plain, MARK.sub("", plain), *_before_marks(plain)}:
                 self.by_stem.setdefault(spelling(key), []).append(file)
         # A folder that sets some files apart, such as a kind of defect, must be the image's too,
         # unless no folder of the image's is among those.

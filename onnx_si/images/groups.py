@@ -12,7 +12,16 @@ import numpy as np
 from onnx_si.base import limits
 from onnx_si.base.arrays import numbered
 from onnx_si.base.atomic import replacing
-from onnx_si.base.messages import InputError, Notice, counted, listed, reported_as, spelling, warn
+from onnx_si.base.messages import (
+    InputError,
+    Notice,
+    OptionError,
+    counted,
+    listed,
+    reported_as,
+    spelling,
+    warn,
+)
 from onnx_si.formats import arrays, workbooks
 from onnx_si.formats.reading import format_of, read_array, split_member, stem
 from onnx_si.formats.sheets import NUMBER, texts
@@ -33,6 +42,7 @@ LOOSE_HEADING = re.compile(
 # These tell a column of the images' names.
 NAME_HEADING = re.compile(r"file|image|img|path|name|scan|sample|index|^id$", re.IGNORECASE)
 EXTENSION = re.compile(r"\.[a-z]\w{1,4}$", re.IGNORECASE)
+FOLDERS_IN_A_TREE = 2
 
 Table = list[list[str]]
 
@@ -78,8 +88,7 @@ class Groups:
         if self.name == "folder":
             if None in (files := [origin.file for origin in origins]):
                 raise InputError("--groups folder is for files; give arrays a label each")
-            shown: dict[Path, str] = {}
-            return [shown.setdefault(f.absolute().parent, str(f.parent)) for f in files if f]
+            return _by_folder([file.parent for file in files if file])
         labels = self._by_name(origins) or ([] if by_name else self._in_order(origins))
         if "" in labels or not labels:
             first_without = origins[labels.index("") if labels else 0]
@@ -178,6 +187,19 @@ class Groups:
         raise InputError(f"the groups {self.name} {cause}; name it as {self.name}:COLUMN, {there}")
 
 
+def _by_folder(folders: list[Path]) -> list[str]:
+    """A patient may have a folder in each of a few trees, such as `healthy/7` and `tumour/7`.
+
+    So folders of one name are one group, if their names far outnumber the folders above them.
+    """
+    paths = list(dict.fromkeys(folder.absolute() for folder in folders))
+    names = Counter(path.name for path in paths)
+    by_name = len(names) > FOLDERS_IN_A_TREE * len({path.parent for path in paths})
+    first: dict[object, str] = {}
+    keys = (folder.absolute().name if by_name else folder.absolute() for folder in folders)
+    return [first.setdefault(key, str(folder)) for key, folder in zip(keys, folders)]
+
+
 def _tails(path: str) -> list[str]:
     """A path, and then with ever fewer of its folders; each also without its extension."""
     parts = PurePosixPath(spelling(path).replace("\\", "/")).parts
@@ -273,3 +295,10 @@ def _even(rows: Table) -> Table:
     width = max(map(len, rows))
     columns = [c for c in zip(*(row + [""] * (width - len(row)) for row in rows)) if any(c)]
     return [[" ".join(cell.split()) for cell in row] for row in zip(*columns)]
+
+
+def is_mixed(anomalous: object, truth: object, *of_anomalous: object) -> bool:
+    """Whether normal and anomalous images come together, for their true masks to tell apart."""
+    if anomalous is None and any(each is not None for each in of_anomalous):
+        raise OptionError("--anomalous-mask and --anomalous-groups need --anomalous")
+    return anomalous is None and truth is not None

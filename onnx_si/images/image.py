@@ -67,6 +67,11 @@ class Image:
     def name(self) -> str:
         return self.origin.name
 
+    @property
+    def is_anomalous(self) -> bool:
+        """Whether it has a true mask that marks a pixel."""
+        return self.truth is not None and bool(self.truth.values.any())
+
     @functools.cached_property
     def eligible(self) -> np.ndarray:
         """The pixels that may be in a region."""

@@ -125,7 +125,7 @@ def _images(pattern: str, with_data: bool = True) -> list[str]:
         (os.path.realpath(Path(file).parent), Path(file).name): file
         for file in sorted(found, key=len, reverse=True)
     }
-    return sorted(by_folder.values(), key=_natural)
+    return sorted(by_folder.values(), key=natural_order)
 
 
 def _of_skipped(names: list[str]) -> Notice:
@@ -188,7 +188,7 @@ def _with_series(found: Iterable[Entry]) -> list[Entry]:
     return listing
 
 
-def _natural(name: str) -> tuple[list[int | str], str]:
+def natural_order(name: str) -> tuple[list[int | str], str]:
     """Orders scan2 before scan10."""
     parts = re.split(r"(\d+)", name.lower())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], name

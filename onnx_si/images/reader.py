@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -81,7 +82,14 @@ class Reader:
         return replace(self, preparation=preparation, columns=columns)
 
     def listing(self, sources: Sources) -> Listing:
-        return entries(sources, self.preparation.spec.volumes)
+        """A file that is a mask is not taken for an image too."""
+        found = entries(sources, self.preparation.spec.volumes)
+        files = (file for masks in (self.masks, self.truths) if masks for file in masks.entries)
+        taken = {os.path.realpath(file.name) for file in files if file.array is None}
+        if not (taken and isinstance(found, list)):
+            return found
+        images = [entry for entry in found if os.path.realpath(entry.name) not in taken]
+        return images or found
 
     def one(self, source: ImageSource) -> Image:
         entry = Entry.of(source)

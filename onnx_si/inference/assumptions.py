@@ -51,13 +51,7 @@ class Assumptions:
 
     @cached_property
     def statistics(self) -> dict[str, Statistic]:
-        """Those of the profile that can rank an image under these options."""
-        if (profile := self.profile) is None:
-            return {}
-        usable = [
-            name for name in profile.statistics if not profile.why_unusable(name, self.options)
-        ]
-        return {name: profile.statistics[name] for name in usable}
+        return self.profile.usable(self.options) if self.profile else {}
 
     @property
     def verdict(self) -> Statistic | None:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.arrays import root_mean_square
+from onnx_si.base.arrays import is_blank, root_mean_square
 from onnx_si.base.messages import Notice
 from onnx_si.images.image import Image
 from onnx_si.inference.assumptions import Assumptions
@@ -123,7 +123,7 @@ class Diagnostics:
     def of_scale(self, image: Image, sha256: str) -> Iterator[Notice]:
         """Notices that the image is the profile's own, or on another scale than is assumed."""
         if self.profile is not None:
-            if self.profile.holds(sha256):
+            if self.profile.holds(sha256) and not is_blank(image.values):
                 yield Notice(
                     "image_in_profile",
                     "the image is one of those that the profile was fitted on: its p-values are "
@@ -184,11 +184,12 @@ class Diagnostics:
 
     def _far_from_profile(self, image: np.ndarray) -> bool:
         pixels, deviations, size = self._profile_scale
-        far = np.abs(image.take(pixels) - self.mean.take(pixels)) > FAR_PIXELS * deviations
-        if 2 * far.sum() > len(far):
-            return True
         own = root_mean_square(image)
-        return not (self._has_columns or own == 0 or 1 / FAR_SIZE <= own / size <= FAR_SIZE)
+        far = np.abs(image.take(pixels) - self.mean.take(pixels)) > FAR_PIXELS * deviations
+        other_size = not (self._has_columns or 1 / FAR_SIZE <= own / size <= FAR_SIZE)
+        if not (2 * far.sum() > len(far) or other_size):
+            return False
+        return own > size or not is_blank(image)
 
     def _of_level(self, image: np.ndarray, output: np.ndarray, sigma: float) -> Iterator[Notice]:
         if (step := apparent_sigma(image)) is None:

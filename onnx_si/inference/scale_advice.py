@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onnx_si.base.arrays import root_mean_square
+from onnx_si.base.arrays import is_blank, root_mean_square
 from onnx_si.base.layout import Shape
 from onnx_si.base.messages import Notice, OnnxSiError
 from onnx_si.graph.head import ACTIVATIONS, activated
@@ -28,6 +28,9 @@ USEFUL = 1.2
 
 # So many of the first image's best candidates are tried on the others.
 FINALISTS = 3
+# A model that passes its input on has the least error of all, and sees nothing. So a planted spot
+# must leave this share of its height in the residual, or half of what it leaves as things are.
+SEEN = 0.25
 
 Reconstruct = Callable[[np.ndarray], np.ndarray]
 
@@ -86,7 +89,9 @@ def is_far_off(image: np.ndarray, output: np.ndarray) -> bool:
     most = max(size / 2, 4 * spread)
     far = root_mean_square(miss) > most and np.median(np.abs(miss)) > most / 4
     stuck = root_mean_square(output) < size / 30 and abs(level) > spread / 2
-    return spread > 1e-6 * size and bool(far or stuck)
+    if not (spread > 1e-6 * size and (far or stuck)):
+        return False
+    return size > root_mean_square(output) or not is_blank(image)
 
 
 def _candidates(stored: Sequence[np.ndarray], kind: str) -> list[Candidate]:
@@ -129,6 +134,25 @@ def _errors(
     return {v: relative_error(stored, v.undo(activated(output, v.activation))) for v in variants}
 
 
+def _sensitivity(candidate: Candidate, stored: np.ndarray, reconstruct: Reconstruct) -> float:
+    """The share of a planted spot that shows in the residual, as a root mean square."""
+    spot = np.zeros(stored.shape, bool)
+    spot[:, *(slice(n // 2, n // 2 + max(n // 12, 2)) for n in stored.shape[1:])] = True
+    if stored.shape[1:] == (1,):
+        spot[0] = True
+    height = (
+        np.ptp(stored) / 2 * (1 if stored[spot].mean() < stored.min() + np.ptp(stored) / 2 else -1)
+    )
+    residuals = []
+    for image in stored, stored + height * spot:
+        try:
+            output = reconstruct(np.ascontiguousarray(candidate(image)))
+        except OnnxSiError:
+            return math.inf
+        residuals.append(image - candidate.undo(activated(output, candidate.activation)))
+    return root_mean_square((residuals[1] - residuals[0])[spot]) / abs(height)
+
+
 def better(images: Sequence[Image], options: Options, reconstruct: Reconstruct) -> str | None:
     """The options of a usual preparation that is clearly better for these images, if one is."""
     given = Candidate.given(images[0], options)
@@ -151,7 +175,10 @@ def better(images: Sequence[Image], options: Options, reconstruct: Reconstruct) 
     best = min(errors, key=lambda each: errors[each].mean() / (CLEARLY if each.activation else 1))
     as_given = on_all(given)
     clearly = errors[best].mean() < min(CLEARLY * as_given.mean(), USEFUL)
-    return best.advice(given) if clearly and (errors[best] < as_given).all() else None
+    if not (clearly and (errors[best] < as_given).all()):
+        return None
+    seen = [_sensitivity(each, stored[0], reconstruct) for each in (best, given)]
+    return best.advice(given) if seen[0] >= min(SEEN, seen[1] / 2) else None
 
 
 def wrong_preparation(

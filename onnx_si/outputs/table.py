@@ -47,10 +47,16 @@ def _identity(name: str) -> tuple[str, str]:
     return os.path.normcase(os.path.realpath(name[:end])) + member, bracket + rest
 
 
-def _line(cells: Any) -> bytes:
+def csv_line(cells: Any) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerow(cells)
     return text.getvalue().encode(*ENCODING)
+
+
+def as_text(value: str, is_name: bool) -> str:
+    """A spreadsheet would turn a name such as 0012 or 1-2 into a number or a date."""
+    numeric = is_name and not value.strip("0123456789.,:/-eE")
+    return f"'{value}" if value.startswith(ACTIVE) or numeric else value
 
 
 def _encoded(record: Record, **adjusted: float | None) -> bytes:
@@ -59,12 +65,10 @@ def _encoded(record: Record, **adjusted: float | None) -> bytes:
             return ""
         if key not in TEXT_KEYS:
             return json.dumps(value, allow_nan=False)
-        # A name such as 0012 or 1-2 would turn into a number or a date.
-        numeric = key in ("image", "group") and not value.strip("0123456789.,:/-eE")
-        return f"'{value}" if value.startswith(ACTIVE) or numeric else value
+        return as_text(value, key in ("image", "group"))
 
     row = record.to_dict() | adjusted
-    return _line(cell(key, row.get(key)) for key in COLUMNS)
+    return csv_line(cell(key, row.get(key)) for key in COLUMNS)
 
 
 def _decoded(cells: list[str], columns: tuple[str, ...] = COLUMNS) -> Record:
@@ -120,7 +124,7 @@ class Table:
 
     def _start(self, rows: Iterable[Record]) -> BinaryIO:
         with replacing(self.path) as stream:
-            stream.write(BOM.encode() + _line(COLUMNS))
+            stream.write(BOM.encode() + csv_line(COLUMNS))
             for row in rows:
                 source, within = _identity(str(row.image))
                 self.earlier[source + within] = stream.tell(), stream.write(_encoded(row))
@@ -188,7 +192,7 @@ class Table:
         }
         adjusted = zip(*map(benjamini_hochberg, zip(*raw)))
         with replacing(self.path) as stream:
-            stream.write(BOM.encode() + _line(COLUMNS))
+            stream.write(BOM.encode() + csv_line(COLUMNS))
             for place, values in zip(places, adjusted):
                 row = self._read(place)
                 late = dict(zip(ADJUSTED, values))

@@ -174,6 +174,7 @@ def _verdict_keys(image: Image, verdict: Verdict | None, options: Options) -> di
         "anomaly_window": verdict.window,
         "anomaly_statistic": verdict.statistic,
         "normal_images": len(verdict.ranking.statistics),
+        "normal_groups": len(sizes) if (sizes := verdict.ranking.sizes).max() > 1 else None,
         "findings": [as_stored(finding, image, options) for finding in verdict.maps.places],
     }
 

@@ -121,7 +121,7 @@ class Ranker:
             return None
         image = self.scored(statistic.hiding)
         with np.errstate(all="ignore"):
-            places = measure.places(self.options.alpha)
+            places = measure.places(measure.ranking, self.options.alpha)
             maps = VerdictMaps(
                 mask=findings.mask_of(places.parts, measure.grid),
                 peak=places.peak,

@@ -91,7 +91,7 @@ class Profile:
 
     @property
     def scan(self) -> Scan | Version2Scan | None:
-        return cast(Scan | Version2Scan | None, self.statistics.get("all"))
+        return cast(Scan | Version2Scan | None, self.statistics.get("scan"))
 
     @property
     def options(self) -> dict[str, object]:
@@ -119,9 +119,20 @@ class Profile:
             digest.update(np.ascontiguousarray(arrays[name]).ravel().data)
         return digest.hexdigest()
 
+    def usable(self, options: Options) -> dict[str, Statistic]:
+        """The statistics that can rank an image under these `options`.
+
+        Where the model's score cannot join the scan, as in older profiles, the scan stands for
+        both.
+        """
+        found = {
+            n: each for n, each in self.statistics.items() if not self.why_unusable(n, options)
+        }
+        return ({"all": found["scan"]} if "scan" in found else {}) | found
+
     def ranking(self, options: Options) -> Ranking | None:
         """The calibration images' values of the statistic that gives the verdict."""
-        statistic = self.statistics.get(verdict_name(options))
+        statistic = self.usable(options).get(verdict_name(options))
         return statistic.ranking(options) if statistic else None
 
     def why_unusable(self, name: str, options: Options) -> str | None:

@@ -60,6 +60,7 @@ class Header(TypedDict):
     labelled: NotRequired[int | None]
     labelled_groups: NotRequired[int | None]
     margin: NotRequired[int | None]
+    split_seed: NotRequired[int]
 
 
 FORMAT = "onnx-si profile"

@@ -125,8 +125,8 @@ class Options:
         "both", "score", ("both", "brighter", "darker"), None,
         "Score |r|, r or -r. With --score output the default is brighter.")
     scan: str = option(
-        "all", "score", str, "all|model",
-        "What gives the conformal verdict: the scan, or the model's own score.")
+        "all", "score", str, "all|scan|model",
+        "What gives the conformal verdict: the scan, the model's own score, or both.")
     normalize: bool = option(
         False, "score", bool, None, "Rescale each image's scores to run from 0 to 1.")
     mask: ArraySource | None = option(

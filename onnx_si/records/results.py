@@ -100,8 +100,8 @@ class ScanFinding:
     `excess` is the image's mean in `box` less the normal mean, in the file's own units. `confirmed`
     says that the interval from `excess_low` to `excess_high` leaves out zero. `layer` is the family
     of feature maps that found it. `in_region` says whether the model's region touches it, and
-    `in_core` whether the core does. In a table, `column` names its peak's column; in a recording,
-    `time` is the id of its peak's row.
+    `in_core` whether the core does. `found_by` is "scan", "model" or "both". In a table, `column`
+    names its peak's column; in a recording, `time` is the id of its peak's row.
     """
 
     pvalue: float
@@ -117,6 +117,7 @@ class ScanFinding:
     column: str | None = None
     time: str | None = None
     in_core: bool | None = None
+    found_by: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +152,7 @@ class Record(RegionResult):
     core_reason: str | None = None
     core_mm: float | None = None
     spacing: list[float] | None = None
+    normal_groups: int | None = None
 
     @property
     def warning_codes(self) -> list[str]:

@@ -102,6 +102,9 @@ class Performance(TypedDict):
     false_rejections: Rate | None
     detections: Rate
     located: Rate | None
+    auroc: float
+    auroc_low: float
+    auroc_high: float
 
 
 class GroupRates(TypedDict):
@@ -118,6 +121,35 @@ class FolderRates(TypedDict):
     anomalous: bool
     flagged: Rate
     located: Rate | None
+
+
+class Pixels(TypedDict):
+    """Of the model's score, over the anomalous images' pooled pixels; and the region's mean
+    Dice."""
+
+    average_precision: float
+    best_dice: float
+    dice: float
+
+
+class Lesions(TypedDict):
+    """The true masks' connected parts, those that a region touches, and its parts that touch
+    none."""
+
+    total: int
+    found: int
+    false: int
+
+
+class Versus(TypedDict):
+    """Another `model` on the same images: its `auroc`, and ours less that, with a paired
+    interval."""
+
+    model: str
+    auroc: float
+    auroc_difference: float
+    auroc_low: float
+    auroc_high: float
 
 
 @dataclass(frozen=True)
@@ -145,6 +177,11 @@ class Evaluation:
     folders: list[FolderRates] = field(default_factory=list)
     dice: dict[str, float] = field(default_factory=dict)
     core: CoreRates | None = None
+    auroc_low: float | None = None
+    auroc_high: float | None = None
+    pixels: Pixels | None = None
+    lesions: Lesions | None = None
+    versus: Versus | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The values that `--json` prints."""

@@ -12,6 +12,8 @@ from onnx_si.scan.neighbours import enlarged
 
 # A channel that varies by less than this share of its size is constant, but for rounding.
 CONSTANT = 1e-6
+# A column is nearly constant if one value makes up this share of it.
+NEARLY_CONSTANT = 0.9
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,20 @@ class Units:
 
     @classmethod
     def of(cls, images: np.ndarray) -> "Units":
-        """From training images of (count, channels, length)."""
+        """From training images of (count, channels, length).
+
+        A rare category is harmless, yet lies many deviations out. So if a column is nearly
+        constant, all such columns are left to the model's score, and also those whose category is
+        yet unseen.
+        """
         level = images.mean(axis=(0, 2))[:, None]
         spread = images.std(axis=(0, 2))[:, None]
         unit = np.where(spread > CONSTANT * np.abs(level), spread, np.abs(level))
-        return cls(level.astype(np.float32), (1 / np.where(unit > 0, unit, 1)).astype(np.float32))
+        units = cls(level.astype(np.float32), (1 / np.where(unit > 0, unit, 1)).astype(np.float32))
+        usual = np.quantile(images, 0.5, axis=(0, 2), method="lower")[:, None]
+        shares = (images == usual).mean(axis=(0, 2))
+        rare = shares >= NEARLY_CONSTANT
+        return units.only(~rare) if (shares[rare] < 1).any() and not rare.all() else units
 
     @classmethod
     def unchanged(cls, grid: tuple[int, ...]) -> "Units":

@@ -7,6 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
+from onnx_si.base.arrays import FEWEST_LEVELS
+
 # Windows are matched by runs of so many values, in which at least so many steps differ.
 RUN = 10
 VARIED = 4
@@ -102,10 +104,6 @@ def _shared(image: np.ndarray, shift: np.ndarray) -> np.ndarray:
 def _agree(first: np.ndarray, second: np.ndarray, shift: np.ndarray) -> bool:
     """Whether `second`, placed at `shift` in `first`, shows the same there."""
     return bool(np.linalg.norm(_shared(first, shift) - _shared(second, -shift)) < AGREE)
-
-
-# Images of fewer different values, such as blank ones, can be equal by chance. So they all stay.
-FEWEST_LEVELS = 16
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,8 @@ def evaluation_plot(found: Evaluation) -> Figure:
         levels = np.unique([*null, *other])
         shares = [np.append(0, v.searchsorted(levels, "right") / len(v)) for v in (null, other)]
         curves.plot(*shares, color=colour)
-    bars.set_xticks(range(len(rates)), kinds[: len(rates)])
+    shown = 3 if found.methods["score"]["located"] else 2
+    bars.set_xticks(range(shown), kinds[:shown])
     bars.hlines(found.alpha, -0.45, 0.45, NEUTRAL, "--", linewidth=1)
     title = f"at level {found.alpha:g}, with 95% intervals"
     bars.set(ylim=(0, 1.02), ylabel="share of images", title=title)

@@ -1,5 +1,6 @@
 """One self-contained HTML page for a batch. It draws only the images that are looked at."""
 
+import re
 import shutil
 import tempfile
 from collections import Counter
@@ -145,7 +146,7 @@ class Report:
         fields = {
             "summary": "".join(f"<li>{escaped(sentence)}.</li>" for sentence in said),
             "explanation": _explanation(summary, headings),
-            "warnings": "".join(f'<p class="warning">{escaped(w)}</p>' for w in warnings),
+            "warnings": _folded_warnings(warnings),
             "overview": _groups(summary) + self._recordings(),
             "headings": _heads(*headings),
             "rows": "\n".join(self._rows(summary, headings)),
@@ -196,6 +197,20 @@ class Report:
         return rows
 
 
+def _folded_warnings(warnings: list[Notice]) -> str:
+    """Each shows its headline, and opens to its whole text."""
+    return "".join(
+        f'<details class="warning"><summary>{escaped(_headline(w))}</summary>{escaped(w)}</details>'
+        for w in warnings
+    )
+
+
+def _headline(warning: Notice) -> str:
+    """Its first clause of some length, which passes over an image's name."""
+    clauses = re.split("[:;] ", warning)
+    return "Warning: " + next((clause for clause in clauses if clause.count(" ") > 2), clauses[0])
+
+
 def _groups(summary: Summary) -> str:
     if not (groups := summary.groups):
         return ""
@@ -209,4 +224,4 @@ def _groups(summary: Summary) -> str:
     )
     head = "<thead><tr><th>group</th><th>verdict</th><th>images</th></tr></thead>"
     table = f'<table id="groups">{head}<tbody>{rows}</tbody></table>'
-    return f'<h2>Groups</h2><div class="scroll">{table}</div>'
+    return f'<details><summary>Groups</summary><div class="scroll">{table}</div></details>'

@@ -100,7 +100,9 @@ def heats(record: Record, maps: Maps) -> list[Heat]:
     score = Heat("model's score", maps.score, options.threshold, maps.region, "region", REGION)
     if (verdict := maps.verdict) is None:
         return [score]
-    decided = Heat("scan", verdict.heat.values, verdict.critical, verdict.mask, "findings", ANOMALY)
+    decided = Heat(
+        "heat map", verdict.heat.values, verdict.critical, verdict.mask, "findings", ANOMALY
+    )
     if model_decides(options):
         return [replace(decided, name=score.name)]
     if decided.threshold is not None:

@@ -15,6 +15,16 @@ from onnx_si.stats.rates import Rate
 from onnx_si.views.text import BASES, fields, settings
 
 WIDTH = 100
+MOST_FOLDERS = 12
+VERSUS = (
+    "Against {model}, whose score has an AUROC of {auroc:.3f}: {auroc_difference:+.3f} "
+    "({auroc_low:+.3f} to {auroc_high:+.3f}), paired."
+)
+PIXELS = (
+    "  Pixels, by the model's score: average precision {average_precision:.3f}, best Dice "
+    "{best_dice:.3f}; the region's mean Dice is {dice:.3f}."
+)
+LESIONS = "  Lesions: the region touches {found:,} of {total:,}, and has {false:,} false parts."
 
 
 def inspection(found: Inspection) -> str:
@@ -214,27 +224,34 @@ def calibration(found: Calibration) -> str:
 
 def evaluation(found: Evaluation) -> str:
     located = "found and located" if found.methods["score"]["located"] else ""
-    rows = [["", "false alarms, of those tested", "found", located]]
+    rows = [["", "false alarms, of those tested", "found", "AUROC", located]]
     for name, label in shown_methods(found).items():
         rates = found.methods[name]
         alarms = _share(rates["false_rejections"]) or "none tested"
-        rows.append([label, alarms, _share(rates["detections"]), _share(rates["located"])])
+        area = "{auroc:.3f} ({auroc_low:.3f} to {auroc_high:.3f})".format(**rates)
+        rows.append([label, alarms, _share(rates["detections"]), area, _share(rates["located"])])
     if groups := found.groups:
-        rows.append(
-            ["whole groups", _share(groups["false_alarms"]), _share(groups["detections"]), ""]
-        )
+        shares = _share(groups["false_alarms"]), _share(groups["detections"])
+        rows.append(["conformal, of whole groups", *shares, "", ""])
     lines = [
         *_paragraphs(found.verdict),
         f"\n{found.normal:,} normal and {counted(found.anomalous, 'anomalous image')}, "
         f"{len(found.errors):,} failed; level {found.alpha:g}, with 95% intervals",
         *_aligned(rows),
-        f"  The score's area under the ROC curve is {found.auroc:.3f}.",
     ]
+    if found.versus:
+        lines.append(f"  {one_line(VERSUS.format(**found.versus))}")
+    if found.pixels and found.lesions:
+        lines += [PIXELS.format(**found.pixels), LESIONS.format(**found.lesions)]
     if found.dice:
         overlaps = " and ".join(f"{dice:.2f} for the {name}" for name, dice in found.dice.items())
         lines.append(f"  Dice with the true masks, in the anomalies found: {overlaps}.")
     lines += _of_core(found.core, found.alpha)
-    if found.folders:
+    if len(found.folders) > MOST_FOLDERS:
+        lines.append(
+            f"\n--json and --csv have the rates of each of {len(found.folders):,} folders."
+        )
+    elif found.folders:
         rows = [["folder", "holds", "flagged", located]]
         for folder in found.folders:
             holds = "anomalies" if folder["anomalous"] else "normal images"

@@ -151,10 +151,15 @@ def core(record: Record) -> str:
 
 def finding(place: ScanFinding, alpha: float) -> str:
     found = f"{where(place)}, p = {place.pvalue:.3g}"
-    if place.layer not in (None, MODEL):
-        side = "in" if place.in_region else "outside"
+    if place.layer == MODEL:
+        found += ", by the model's score"
+    elif place.layer is not None:
         family = "blobs" if place.layer == "core" else place.layer  # It is not the region's core.
-        found += f", by the feature map `{family}`, {side} the model's region"
+        found += f", by the scan's `{family}`"
+        if place.found_by == "both":
+            found += " and the model's score"
+        else:
+            found += f", {'in' if place.in_region else 'outside'} the model's region"
     if place.in_core is not None:
         found += ", with real pixels" if place.in_core else ", with no pixel shown to be real"
     size = f"{slices(place.box)} is {place.excess:+.3g} from normal"
@@ -179,7 +184,9 @@ def detailed(record: Record) -> str:
     region = _extent(record)
     if ranked:
         shown |= _of_findings(record)
-        shown["ranked among"] = counted(record.normal_images or 0, "normal image")
+        among = counted(record.normal_images or 0, "normal image")
+        groups = record.normal_groups
+        shown["ranked among"] = f"{counted(groups, 'group')}, of {among}" if groups else among
         region = region or f"none: {record.message}"
     shown["region"] = _joined(region, of_model(record))
     shown["core"] = record.region_size and core(record)

@@ -27,7 +27,7 @@ def split_of(images, groups=None):
     pipeline = Pipeline.of(MODEL, {"search": "none"})
     with NormalSet(1) as normal:
         normal.read(pipeline.reader, images, groups is not None, lambda _: None)
-        return Split.of(normal, None if groups is None else Groups(groups))
+        return Split.of(normal, None if groups is None else Groups(groups).of(normal.origins))
 
 
 def test_no_group_lies_in_both_splits_even_where_training_takes_only_some_of_its_images():
@@ -137,7 +137,7 @@ class Brightest(Statistic):
 
     @classmethod
     def stored(cls, archive):
-        return cls(archive.arrays["brightest"], archive.statistics["all"].hiding)
+        return cls(archive.arrays["brightest"], archive.statistics["scan"].hiding)
 
     def arrays(self):
         return {"brightest": self.values}
