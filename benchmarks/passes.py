@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 import onnx
 
-import onnx_si
 from benchmarks import cases, measure, networks
 from benchmarks.measure import Rows
 
@@ -78,34 +77,26 @@ def real(corpus: Path | None, folder: Path) -> Rows:
 
 
 def detection(corpus: Path | None, folder: Path) -> Rows:
-    """`--search none` with a default profile, and the scan alone."""
+    """`detect` with its core: with a default profile, and at 512 x 512 under the stated noise."""
     bottle = cases.real(cases.needed(corpus), "bottle")
     normal = np.load(cases.needed(corpus) / "real/bottle.npz")["normal"]
-    heavy = cases.untrained(folder, 256, 2, networks.heavy_autoencoder)
-    noise = np.random.default_rng(0).standard_normal((36, 256, 256))
-    fitted = {"profile": onnx_si.fit(heavy.model, noise[:30])}
     for label, case in (
         ("bottle, normal", cases.Case(bottle.model, np.tile(normal, (6, 1, 1)), bottle.options)),
         ("bottle, anomalous", replace(bottle, images=np.tile(bottle.images, (14, 1, 1)))),
-        ("85 million weights", cases.Case(heavy.model, noise[30:], fitted)),
+        ("512 x 512, VAE", cases.untrained(folder, 512, 20)),
+        ("512 x 512, U-Net", cases.untrained(folder, 512, 10, networks.unet)),
     ):
         test = case.test(search="none")
         forward = measure.Forward(case.model, case.images[0])
-        scan = case.options["profile"].scan
-        rows = []
+        passes = []
         test.detect(case.images[0])
         for some in np.array_split(case.images, -(-len(case.images) // 10)):
             before = forward()
             start = time.perf_counter()
-            found = [test.detect(image).maps for image in some]
-            whole = time.perf_counter() - start
-            own = sum(
-                measure.seconds(scan.read, m.image, m.output, None, "both") for m in found if m
-            )
-            rows.append(np.array([whole, own]) * 2 / len(some) / (before + forward()))
-        yield {"images": label} | dict(
-            zip(("passes", "the scan's"), np.mean(rows, axis=0).tolist())
-        )
+            for image in some:
+                test.detect(image)
+            passes.append(2 * (time.perf_counter() - start) / len(some) / (before + forward()))
+        yield {"images": label, "passes": statistics.fmean(passes)}
 
 
 @measure.one_core()

@@ -70,12 +70,25 @@ def batches(corpus: Path | None, folder: Path) -> Rows:
         yield {"images": count, "cores": jobs, "seconds": seconds, "peak MB": peak}
 
 
+BARE_SCRIPT = """
+import sys, numpy, onnxruntime
+session = onnxruntime.InferenceSession(sys.argv[1])
+image = numpy.load(sys.argv[2]).astype("f")[None, None]
+session.run(None, {session.get_inputs()[0].name: image})
+"""
+
+
 def cold(corpus: Path | None, folder: Path) -> Rows:
-    imports = [sys.executable, "-c", "import onnx, onnxruntime, scipy.special, click"]
-    test = [measure.COMMAND, "test", _small_model(corpus), onnx_si.example("anomalous.npy")]
-    pairs = [(measure.run(imports)[0], measure.run(test)[0]) for _ in range(15)]
-    bare, whole = (statistics.median(times) for times in zip(*pairs))
-    yield {"imports s": bare, "onnx-si test s": whole, "ratio": whole / bare}
+    """A whole command on one small image, against a script that only runs the model."""
+    files = onnx_si.example("vae_torch.onnx"), onnx_si.example("anomalous.npy")
+    normal = np.random.default_rng(0).standard_normal((100, 16, 16))
+    onnx_si.fit(files[0], normal).save(folder / "profile")
+    script = [sys.executable, "-c", BARE_SCRIPT, *files]
+    for name, more in ("no profile", []), ("profile", [f"--profile={folder / 'profile'}"]):
+        test = [measure.COMMAND, "test", *files, *more]
+        pairs = [(measure.run(script)[0], measure.run(test)[0]) for _ in range(15)]
+        bare, whole = (statistics.median(times) for times in zip(*pairs))
+        yield {"with": name, "script s": bare, "onnx-si test s": whole, "ratio": whole / bare}
 
 
 main = measure.command(__doc__, memory, batches, cold)

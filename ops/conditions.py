@@ -49,13 +49,28 @@ class Slack:
         return np.copysign(abs(self.least) + raised, self.least)
 
 
+@dataclass(frozen=True)
+class CellScores:
+    """The `rows` of values before a cell of the survey, at its two ends, and after it.
+
+    Each of the two rows of `weights` turns those into a change of slope. `level` is at the cell's
+    ends and its middle, and `slope_changes` are its own two. `noise` is float32's.
+    """
+
+    rows: Sequence[Any]
+    weights: np.ndarray
+    slope_changes: np.ndarray
+    level: np.ndarray
+    noise: float
+    level_error: float
+
+
 def chord_errors(
     xp: Any, rows: Sequence[Any], weights: np.ndarray, slope_changes: np.ndarray, absolute: bool
 ) -> tuple[Any, Any]:
     """A cell's values at its ends and its middle; and how far each column may leave its chord.
 
-    `rows` are the values before the cell, at its two ends, and after it. Each of the two rows of
-    `weights` turns those into a change of slope. `slope_changes` are the level's own two.
+    The arguments are as in `CellScores`.
     """
     middle = (rows[1] + rows[2]) / 2
     signs = xp.where(middle < 0, -1.0, 1.0) if absolute else 1.0
@@ -64,6 +79,13 @@ def chord_errors(
         for side, largest_error in zip(weights.tolist(), slope_changes.tolist())
     ]
     return xp.stack([rows[1], middle, rows[2]]), xp.maximum(*sizes)
+
+
+def near_level(xp: Any, values: Any, level: np.ndarray, conditions: Conditions, reach: Any) -> Any:
+    """Marks the columns whose conditions could fail, with a slack of up to `reach`."""
+    highest = (abs(values) if conditions.absolute else values).max(axis=0)
+    lowest_level = xp.maximum(conditions.floor - reach, float(level.min()))
+    return (highest >= lowest_level - reach) | (conditions.sides > 0)
 
 
 def holding(

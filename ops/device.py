@@ -1,19 +1,36 @@
 """The array module, and the few hot steps that a faster device may replace."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.special
 
-from onnx_si.ops.conditions import Conditions, Slack, Stretches, chord_errors, holding
+from onnx_si.ops.conditions import (
+    CellScores,
+    Conditions,
+    Slack,
+    Stretches,
+    chord_errors,
+    holding,
+    near_level,
+)
 from onnx_si.ops.tolerances import ROUNDING, SAME_KNOT
 from onnx_si.ops.windows import Axis, patch_index, sliding
 
 Array = Any  # A NumPy or a CuPy array.
 Convolve = Callable[[Array, float], Array]
+
+
+class Chords(NamedTuple):
+    """A cell's `chord_errors`, on a `device`, for the columns that the `conditions` speak of."""
+
+    values: Array
+    errors: Array
+    largest_error: float
+    conditions: Conditions
+    device: "Device"
 
 
 class Device:
@@ -22,8 +39,14 @@ class Device:
     name = "cpu"
     xp: Any = np
     real: type = np.float64
-    special: Any = scipy.special
     batch_bytes = 2**22  # A batch of this size stays in the processor's cache.
+
+    @property
+    def special(self) -> Any:
+        """scipy.special or its like, which is slow to import, and which only smooth ops need."""
+        import scipy.special
+
+        return scipy.special
 
     def memory_budget(self) -> int:
         """The bytes that the pieces of one search may take, unless the user says otherwise."""
@@ -38,6 +61,10 @@ class Device:
 
     def download(self, array: Array) -> np.ndarray:
         return array
+
+    def download_all(self, *arrays: Array) -> list[np.ndarray]:
+        """A GPU gives them as float64, and is waited for only once."""
+        return list(arrays)
 
     def rounding(self, values: Array) -> Array:
         """The size below which a difference among `values` is rounding."""
@@ -80,6 +107,12 @@ class Device:
         values, heights = chord_errors(self.xp, rows, weights, slope_changes, absolute)
         return values, heights, float(heights.max())
 
+    def chords(self, cells: Sequence[CellScores], conditions: Conditions) -> Iterator[Chords]:
+        """For all the `cells` of one round of a survey, in their order."""
+        for cell in cells:
+            given = cell.rows, cell.weights, cell.slope_changes, conditions.absolute
+            yield Chords(*self.chord_errors(*given), conditions, self)
+
     def holding(
         self, z: np.ndarray, values: Array, level: np.ndarray, conditions: Conditions, slack: Slack
     ) -> tuple[Stretches, Stretches]:
@@ -87,13 +120,11 @@ class Device:
         reach = abs(slack.least)
         if slack.chord_errors is not None:
             reach += max(float(slack.chord_errors.max()), slack.lowest, slack.of_level)
-        highest = (abs(values) if conditions.absolute else values).max(axis=0)
-        near = highest >= max(float(level.min()), conditions.floor - reach) - reach
-        columns = self.xp.flatnonzero(near | (conditions.sides > 0))
-        few = replace(conditions, sides=self.download(conditions.sides[columns]))
+        columns = self.xp.flatnonzero(near_level(self.xp, values, level, conditions, reach))
+        values, sides = self.download_all(values[:, columns], conditions.sides[columns])
         if slack.chord_errors is not None:
             slack = replace(slack, chord_errors=self.download(slack.chord_errors[columns]))
-        return holding(z, self.download(self.xp.take(values, columns, axis=1)), level, few, slack)
+        return holding(z, values, level, replace(conditions, sides=sides), slack)
 
     def interpolate(self, z: Array, values: Array, at: Array, slope: float = 1.0) -> Array:
         """The rows of `values`, given at the knots `z`, at the places `at`; then `rectify`."""

@@ -191,10 +191,19 @@ class ImageSpec:
         return Layout(shape, own, self.channel_axis, note)
 
     def mismatch(self, shape: Shape) -> InputError:
-        return InputError(
+        wrong = (
             f"wrong shape: expected {describe_shape(self.dims)}, received {describe_shape(shape)}"
-            "; nothing is resized unasked: --resize brings it to the model's size, --tile tests a "
-            "larger one whole, and --patches in parts"
+        )
+        for end in (0, -1) if len(self.dims) > 2 else ():
+            frame = self.dims[:-1] if end else self.dims[1:]
+            if None not in self.dims and squeezed(shape)[-len(frame) :] == frame:
+                return InputError(
+                    f"{wrong}; the model takes {self.dims[end]} frames or channels of "
+                    f"{describe_shape(frame)} at once, so save each sample in the expected shape"
+                )
+        return InputError(
+            f"{wrong}; nothing is resized unasked: --resize brings it to the model's size, --tile "
+            "tests a larger one whole, and --patches in parts"
         )
 
     def _takes(self, shape: Shape) -> bool:
@@ -243,11 +252,3 @@ def _flat_ambiguity(shape: Shape, hint: str | None) -> Notice | None:
         f"a flat array of {shape[0]} values is read as a 1-D signal; if it is an image, save it "
         f"as {side} x {side}, and if not, --layout no-channels ends this warning",
     )
-
-
-def within_steps(region: np.ndarray, steps: int) -> np.ndarray:
-    """The pixels within `steps` of the region along every spatial axis, in the same channel."""
-    from scipy import ndimage
-
-    sizes = [1, *(2 * min(steps, length) + 1 for length in region.shape[1:])]
-    return ndimage.maximum_filter(region, sizes, mode="constant")

@@ -12,7 +12,7 @@ from onnx_si.base.atomic import replacing
 from onnx_si.base.messages import OptionError
 from onnx_si.cli import common, learning, parameters, testing
 from onnx_si.cli.common import progress_bar
-from onnx_si.export.exporting import OUTPUTS
+from onnx_si.exporting.export import OUTPUTS
 from onnx_si.pipeline.pipeline import Pipeline
 from onnx_si.views import summaries
 

@@ -17,6 +17,7 @@ from onnx_si.cli.outputs import Outputs, PerImage, Rendered, render
 from onnx_si.cli.parameters import FILE, file_option
 from onnx_si.conformal.registry import model_decides
 from onnx_si.formats import nifti
+from onnx_si.graph import devices
 from onnx_si.images.image import Image, Read
 from onnx_si.images.listing import Entry
 from onnx_si.outputs.arrays import MAP_SUFFIXES, MASK_SUFFIXES
@@ -143,7 +144,19 @@ def _prepare(pipeline: Pipeline, first: Read) -> None:
             pipeline.setup(first.layout, first.inputs)
         if pipeline.options.search != "none":
             with contextlib.suppress(OnnxSiError):  # The image's own result will tell.
+                _say_device(pipeline, first)
                 _say_time(pipeline, first)
+
+
+def _say_device(pipeline: Pipeline, image: Image) -> None:
+    """Only where `--device auto` had a choice."""
+    if pipeline.options.device != "auto" or not devices.has_driver():
+        return
+    setup = pipeline.setup(image.layout, image.inputs)
+    if setup.network.device.name == "cuda":
+        common.note("--device auto took the GPU.")
+    elif not setup.large:
+        common.note("--device auto took the CPU, which should be faster for so small a model.")
 
 
 def _say_time(pipeline: Pipeline, image: Image) -> None:

@@ -8,7 +8,8 @@ from typing import cast
 import numpy as np
 
 from onnx_si.base.arrays import AnyArray, filtered, numbered
-from onnx_si.base.layout import Shape, any_channel, mask_on, within_steps
+from onnx_si.base.layout import Shape, any_channel, mask_on
+from onnx_si.base.morphology import within_steps
 from onnx_si.conformal.hiding import Hiding
 from onnx_si.conformal.model_score import TIED_SHARE, ModelScore
 from onnx_si.conformal.scan import Scan

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onnx_si.base.layout import Shape, mask_on
+from onnx_si.base.layout import Shape, any_channel, mask_on
+from onnx_si.base.morphology import labelled, within_steps
 from onnx_si.conformal.sizes import Block, Excess, widened, within
 from onnx_si.records.results import ScanFinding
 from onnx_si.scan.feature_maps import WHOLE_ERROR, FeatureMap
@@ -27,11 +28,9 @@ def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndar
 
     Both arrays are (channels, *spatial). `passing` marks the centres of the finding's windows.
     """
-    from scipy import ndimage
 
-    axes = tuple(range(1, deviations.ndim))
     heights = deviations if deviations[peak] >= 0 else -deviations
-    near = ndimage.maximum_filter(passing, 2 * REACH + 1, axes=axes)
+    near = within_steps(passing, REACH)
     surroundings = heights[near & ~passing]
     ground = max(float(np.median(surroundings)), 0.0) if surroundings.size else 0.0
     channel, *place = peak
@@ -41,7 +40,7 @@ def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndar
     if deviations.ndim == 2:  # A sensor's finding stays with that sensor.
         high[np.arange(len(high)) != channel] = False
     high[peak] = True
-    labels, _ = ndimage.label(high.any(axis=0), np.ones((3,) * len(axes)))
+    labels, _ = labelled(high.any(axis=0))
     return high & (labels == labels[*place])
 
 
@@ -104,18 +103,16 @@ def _connected(heat: np.ndarray, passing: np.ndarray, family: str) -> list[Part]
     """The parts of `passing`, the strongest first."""
     if not passing.any():
         return []
-    from scipy import ndimage
-
-    # Channels touch each other in a picture, but not in a table or a log.
-    touching = np.ones((3,) * passing.ndim, bool)
-    if passing.ndim == 2:
-        touching[[0, 2]] = False
-        labels, _ = ndimage.label(passing, touching)
+    if passing.ndim == 2:  # Channels touch each other in a picture, but not in a table or a log.
+        apart = np.zeros((2 * len(passing), passing.shape[1]), bool)
+        apart[::2] = passing
+        labels, boxes = labelled(apart)
+        labels = labels[::2]
     else:
-        labels = ndimage.label(passing.any(axis=0), touching[0])[0][None]
+        labels, boxes = labelled(any_channel(passing))
     parts = []
-    for label, (_, *spatial) in enumerate(ndimage.find_objects(labels), 1):
-        block = tuple(spatial)
+    for label, box in enumerate(boxes, 1):
+        block = box[1:]
         inside = passing[:, *block] & (labels[:, *block] == label)
         peak = _argmax_in(block, heat, inside)
         parts.append(Part(float(heat[peak]), peak, family, block, inside, inside))

@@ -129,5 +129,8 @@ def _places(scan: Measure, model: Measure, ranking: Ranking, alpha: float) -> Pl
         if touched and part.strength > parts[touched[0]].strength:
             parts[touched[0]] = replace(parts[touched[0]], strength=part.strength)
     parts.sort(key=lambda part: -part.strength)
+    if scan.grid[1:] == (1,) and all(part.family != WHOLE_ERROR for part in parts):
+        # One wrong cell spoils its row's other columns too, often as far as the least p-value.
+        parts.sort(key=lambda part: (ranking.pvalue(part.strength), -model.values[part.peak]))
     leading = of_scan if scan.statistic[0] >= model.statistic[0] else of_model
     return Places(parts, parts[0].peak if parts else leading.peak, leading.window)

@@ -8,6 +8,7 @@ import numpy as np
 
 from onnx_si.base.arrays import numbered
 from onnx_si.base.layout import any_channel
+from onnx_si.base.morphology import labelled
 from onnx_si.records.results import Maps
 from onnx_si.records.summaries import Lesions, Pixels
 
@@ -51,9 +52,9 @@ class PixelCounts(NamedTuple):
 
 def _parts(mask: np.ndarray, other: np.ndarray) -> tuple[int, int]:
     """How many parts of `mask` there are, joined by faces, and how many of them `other` touches."""
-    from scipy import ndimage
 
-    labels, count = ndimage.label(mask)
+    labels, boxes = labelled(mask, corners=False)
+    count = len(boxes)
     return count, len(np.unique(labels[other & mask]))
 
 

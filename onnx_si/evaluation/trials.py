@@ -9,8 +9,9 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from onnx_si.base.layout import any_channel, within_steps
+from onnx_si.base.layout import any_channel
 from onnx_si.base.messages import Notice, NoticeCounts, named
+from onnx_si.base.morphology import within_steps
 from onnx_si.conformal.core_statistics import near_truth
 from onnx_si.evaluation.figures import PixelCounts
 from onnx_si.images.image import Image, Origin, Read

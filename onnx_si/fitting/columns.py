@@ -25,6 +25,10 @@ BEYOND_CHANCE = 1.5
 # unless it shows that it has none.
 MOST_COLUMNS = 64
 
+# A sheet's order is held against so many others. Fewer columns than these have too few orders.
+ORDERS = 1000
+FEWEST_SAMPLES = 7
+
 # Fewer rows show nothing, and longer ones are signals.
 FEWEST_ROWS = 10
 LONGEST = 1024
@@ -41,7 +45,10 @@ def has_no_order(rows: np.ndarray, from_sheet: bool) -> bool:
         return from_sheet and width <= MOST_COLUMNS
     if np.median(np.abs(np.diff(np.log(spreads[varying])))) > math.log(OWN_UNITS):
         return True
-    correlations = np.abs(np.corrcoef(rows[:, varying].T))
+    signed = np.corrcoef(rows[:, varying].T)
+    if from_sheet and width <= MOST_COLUMNS and not _order_beats_chance(signed):
+        return True
+    correlations = np.abs(signed)
     far = correlations[np.triu_indices(len(correlations), max(len(correlations) // 3, 2))]
     lead = np.median(np.diagonal(correlations, 1)) - np.median(far)
     if lead > ORDERED_LEAD + 1 / math.sqrt(count):
@@ -50,6 +57,16 @@ def has_no_order(rows: np.ndarray, from_sheet: bool) -> bool:
         return False
     related = np.sqrt(np.mean(far**2)) > BEYOND_CHANCE / math.sqrt(count) + 0.02
     return from_sheet or bool(related)
+
+
+def _order_beats_chance(correlations: np.ndarray) -> bool:
+    """Whether neighbours are more alike than in any of many other orders. Related columns often
+    lie side by side by chance."""
+    count = len(correlations)
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(count), (ORDERS, 1)), axis=1)
+    others = orders[(np.abs(np.diff(orders)) != 1).any(axis=1)]
+    alike = correlations[others[:, :-1], others[:, 1:]].sum(axis=1)
+    return count >= FEWEST_SAMPLES and np.trace(correlations, 1) > alike.max()
 
 
 # So many images are looked at, or fewer if they already hold so many values.

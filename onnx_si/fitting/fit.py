@@ -77,7 +77,7 @@ def fit(
     progress : callable, optional
         It is told the share of the work that is done.
     **options
-        As for `Pipeline`. The profile keeps those of the files and of the score, and `search`.
+        As for `SelectiveTest`. The profile keeps those of the files and of the score, and `search`.
 
     Returns
     -------
@@ -233,6 +233,7 @@ def _about_images(images: NormalSet, split: Split) -> dict[str, object]:
         "shape": list(first.layout.shape),
         "layout": first.layout.name,
         "spacing": spacings or None,
+        "sample_rate": images.reader.sample_rate,
     }
 
 

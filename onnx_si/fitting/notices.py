@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from onnx_si.base.arrays import digest
+from onnx_si.base.arrays import digest, root_mean_square
 from onnx_si.base.messages import Notice, counted, listed
 from onnx_si.conformal.normal_set import NormalSet
 from onnx_si.conformal.split import Split
@@ -35,6 +35,11 @@ TRIED = 4
 # independent images by too much for the bound on the false alarms.
 NOTABLE_COPIES = 0.05
 HARMFUL_COPIES = 0.15
+
+# A reconstruction is poor if it is so many times as far from its image as the normal mean is. So
+# many images show that.
+POOR = 2.0
+MOST_JUDGED = 50
 
 # So many patches show their phase.
 MOST_PATCHES = 500
@@ -76,7 +81,7 @@ def reviewed(
     # Advice that names the options takes the place of the general one.
     of_each = [n for n in images.notices.summary() if not (advice and n.code == "wrong_scale")]
     notices = [*of_each, *advice, *_of_outliers(images, split), *_of_count(images, split)]
-    notices += correlated
+    notices += [*correlated, *_of_reconstruction(pipeline, images, split)]
     if near_copies > NOTABLE_COPIES * groups:
         notices.append(_of_near_copies(near_copies, groups, split.labelled))
     if not split.labelled:
@@ -142,6 +147,23 @@ def _of_preparation(pipeline: Pipeline, images: NormalSet, split: Split) -> Iter
     reconstruct = pipeline.setup(first.layout, first.inputs).selector.output
     if some and (advice := better(some, pipeline.options, reconstruct)):
         yield _of_better(advice)
+
+
+def _of_reconstruction(pipeline: Pipeline, images: NormalSet, split: Split) -> Iterator[Notice]:
+    if pipeline.options.score == "output":
+        return
+    some = _spread(split.inliers.tolist(), MOST_JUDGED)
+    mean = sum(map(images.shown, some)) / len(some)
+    error = np.median([root_mean_square(images.shown(i) - images.outputs[i]) for i in some])
+    spread = np.median([root_mean_square(images.shown(i) - mean) for i in some])
+
+    if error > POOR * spread > 0:
+        yield Notice(
+            "poor_reconstruction",
+            f"the model's output is a poor reconstruction: it is {error / spread:.2g} times as far "
+            "from the normal images as their own mean is; check that it has their units and their "
+            "order of pixels and channels, or give --score output if it is a map of anomalies",
+        )
 
 
 def _spread(indices: list[int], count: int) -> list[int]:

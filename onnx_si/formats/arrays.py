@@ -1,15 +1,14 @@
-"""Files of plain arrays: NumPy's, which are never unpickled, HDF5 and WAV."""
+"""Files of plain arrays: NumPy's, which are never unpickled, and WAV."""
 
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from onnx_si.base import limits
 from onnx_si.base.messages import InputError
-from onnx_si.formats.stored import Stored, extra_library
+from onnx_si.formats.stored import Stored
 
 
 def read_npy(path: Path) -> list[Stored]:
@@ -39,28 +38,6 @@ def read_npz(path: Path, only: str | None = None) -> list[Stored]:
     return [Stored(values, f":{name}" if labelled else "") for name, values in arrays.items()]
 
 
-def read_hdf5(path: Path, only: str | None = None) -> list[Stored]:
-    """Its arrays of numbers, or the one named `only`. Nothing in another file is followed."""
-    h5py = extra_library("h5py", "hdf5", path)
-    datasets: dict[str, Any] = {}
-
-    def take(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf" and item.shape:
-            datasets[name] = item
-
-    with h5py.File(path, "r") as file:
-        file.visititems(take)
-        if only is not None:
-            if only.strip("/") not in datasets:
-                raise ValueError(f"it has no array {only!r} of numbers; it has {list(datasets)}")
-            datasets = {only: datasets[only.strip("/")]}
-        if any(item.external or item.is_virtual for item in datasets.values()):
-            raise ValueError("its values lie in other files; save them in this one")
-        limits.DECOMPRESSED_BYTES.check(sum(item.nbytes for item in datasets.values()), str(path))
-        labelled = only is not None or len(datasets) > 1
-        return [Stored(item[()], f":{name}" if labelled else "") for name, item in datasets.items()]
-
-
 def read_wav(path: Path) -> list[Stored]:
     """As (samples, channels) from -1 to 1, which is how audio libraries give it to a model."""
     from scipy.io import wavfile
@@ -68,11 +45,11 @@ def read_wav(path: Path) -> list[Stored]:
     limits.DECOMPRESSED_BYTES.check(path.stat().st_size, str(path))
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        _, samples = wavfile.read(path)
+        rate, samples = wavfile.read(path)
     if any("prematurely" in str(warning.message) for warning in said):
         raise ValueError("it is cut short")
     if samples.dtype.kind == "f":
-        return [Stored(samples)]
+        return [Stored(samples, sample_rate=rate)]
     half = 2.0 ** (8 * samples.dtype.itemsize - 1)
     silence = half if samples.dtype.kind == "u" else 0.0
-    return [Stored(((samples - silence) / half).astype(np.float32))]
+    return [Stored(((samples - silence) / half).astype(np.float32), sample_rate=rate)]

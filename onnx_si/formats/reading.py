@@ -11,7 +11,8 @@ import numpy as np
 
 from onnx_si.base.messages import InputError, counted, reported_as
 from onnx_si.formats import arrays, dicom, nifti, pictures, text_tables, workbooks
-from onnx_si.formats.arrays import read_hdf5, read_wav
+from onnx_si.formats.arrays import read_wav
+from onnx_si.formats.hdf5 import is_hdf5, read_hdf5
 from onnx_si.formats.sheets import Columns
 from onnx_si.formats.stored import Stored
 from onnx_si.formats.tables import read_table
@@ -26,7 +27,6 @@ SIGNATURES: list[tuple[int, tuple[bytes, ...], Format]] = [
     (0, tuple(b"P%d" % kind for kind in range(1, 7)), pictures.read_picture),
     (8, (b"WEBP",), pictures.read_picture),
     (8, (b"WAVE",), read_wav),
-    (0, (b"\x89HDF",), read_hdf5),
     (0, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), pictures.read_tiff),
     (0, dicom.BARE_STARTS, dicom.read_dicom),
 ]
@@ -42,7 +42,7 @@ DATA_SUFFIXES = (*workbooks.SUFFIXES, *text_tables.COMPRESSED, ".h5", ".hdf5", "
 # Pictures that are not read.
 OTHER_PICTURES = (".jp2", ".j2k", ".jxl", ".heic", ".heif", ".avif", ".exr", ".tga", ".dng", ".psd")
 
-MEMBER = re.compile(r"(.*\.(?:npz|h5|hdf5?|xls[xm])):(.+)", re.IGNORECASE)
+MEMBER = re.compile(r"(.*\.(?:npz|h5|hdf5?|mat|nc|xls[xm])):(.+)", re.IGNORECASE)
 
 
 def split_member(name: str) -> tuple[Path, str | None]:
@@ -65,7 +65,8 @@ def format_of(path: Path) -> Format | None:
         return read_table
     with path.open("rb") as stream:
         start = stream.read(132)
-    return next((read for at, marks, read in SIGNATURES if start.startswith(marks, at)), None)
+    known = next((read for at, marks, read in SIGNATURES if start.startswith(marks, at)), None)
+    return known or (read_hdf5 if is_hdf5(path) else None)
 
 
 def read(name: str, columns: Columns | None = None) -> list[Stored]:

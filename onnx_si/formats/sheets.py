@@ -1,6 +1,5 @@
 """A table as rows of typed cells under a header, and how a header is found where none is stated."""
 
-import itertools
 import math
 import re
 from collections import Counter
@@ -21,7 +20,12 @@ TITLES = 30
 WIDE = 8
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 # A cell like this is data, even if it is broken. It is never skipped as a header.
-DATA = re.compile(r"[+-]?([.,]?\d[\d.,eE+-]*\S?|nan|inf|infinity)|na|n/a|null|#\S+[!?]|#n/a", re.I)
+DATA = re.compile(
+    r"[+-]?([.,]?\d[\d.,eE+-]*\S?|nan|inf|infinity)|(?-i:NA|na)|n/a|null|#\S+[!?]|#n/a", re.I
+)
+
+# What stands in a workbook's cell for a formula that has no stored result.
+UNCALCULATED = "#UNCALCULATED!"
 THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # A cell like this stands for a value that is missing.
 DASH = re.compile(r"[-\u2010-\u2015]+")
@@ -96,12 +100,19 @@ class Columns:
 
 @dataclass(frozen=True)
 class Sheet:
-    """`header` may be empty. With `decimal_commas`, a comma in a number never marks thousands."""
+    """`header` may be empty. With `decimal_commas`, a comma in a number never marks thousands.
+
+    The samples start below the line `top`. `empty` has the lines whose cells are all empty.
+    `index` names the columns that the file states to be a data frame's index.
+    """
 
     header: list[str]
     rows: list[Line]
+    top: int = 0
     warnings: list[Notice] = field(default_factory=list)
     decimal_commas: bool = False
+    empty: Sequence[int] = ()
+    index: Sequence[str] = ()
 
     @property
     def width(self) -> int:
@@ -124,31 +135,63 @@ def with_header(rows: list[Line], columns: Columns) -> Sheet:
     for place, (_, cells) in enumerate(rows[:TITLES]):
         if columns.heads(header := texts(cells)):
             below = [row for row in rows[place + 1 :] if not _is_comment(row[1], len(header))]
-            below = list(itertools.dropwhile(lambda row: not _is_data(row[1]), below))
+            start = _first_sample(below)
+            top, _ = below[start - 1] if start else rows[place]
             # A label or a remark may be empty in any row.
-            return Sheet(header, [(n, row + [""] * (len(header) - len(row))) for n, row in below])
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), len(rows))
-    header = texts(rows[start - 1][1]) if start else []
+            padded = [(n, row + [""] * (len(header) - len(row))) for n, row in below[start:]]
+            return Sheet(header, padded, top)
+    start = _first_sample(rows)
+    top, last = rows[start - 1] if start else (0, [])
+    header = texts(last)
+    if 1 < start < len(rows) and _are_units(header, texts(rows[start - 2][1]), len(rows[start][1])):
+        header = texts(rows[start - 2][1])
     rows = rows[start:]
+    if (
+        len(rows) > 1
+        and not header
+        and _are_text(rows[0][1]) == {True}
+        and _are_text(rows[1][1]) == {False}
+    ):
+        return Sheet(texts(rows[0][1]), rows[1:], rows[0][0])  # Text above a workbook's numbers.
     if len(rows) > 1 and _is_numbering(texts(rows[0][1]), texts(rows[1][1])):
         text = "a table's first row counts its columns, so it is read as a header"
-        return Sheet(texts(rows[0][1]), rows[1:], [Notice("numbered_header", text)])
+        return Sheet(texts(rows[0][1]), rows[1:], rows[0][0], [Notice("numbered_header", text)])
     if rows and len(header) == len(rows[0][1]) == 1 and re.search(r"\d[.,]\d+\W*$", header[0]):
         raise ValueError(
             f"{header[0]!r} could be a header or the first value; reword or correct it"
         )
-    return Sheet(header, rows)
+    return Sheet(header, rows, top)
+
+
+def _are_text(cells: list[Cell]) -> set[bool]:
+    return {isinstance(cell, str) for cell in cells}
+
+
+def _are_units(cells: list[str], above: list[str], width: int) -> bool:
+    """Whether the row `above` names the columns, and these `cells` cannot."""
+    unnamed = len(set(cells)) < width or any(
+        re.fullmatch(r"\W*|[(\[].*", cell) for cell in cells[1:]
+    )
+    return len(set(above)) == len(above) == width > 1 and (
+        unnamed or bool(DASH.fullmatch(cells[0]))
+    )
 
 
 def _is_comment(cells: list[Cell], width: int) -> bool:
     return str(cells[0]).startswith("#") and len(cells) < width - 1
 
 
-def _is_data(cells: list[Cell]) -> bool:
-    """A row of dashes is, since they stand for missing values. It may start with its id."""
-    if any(not isinstance(cell, str) or DATA.fullmatch(cell) for cell in cells):
-        return True
-    return all(map(DASH.fullmatch, texts(cells[1:] or cells)))
+def _first_sample(rows: list[Line]) -> int:
+    """A row of dashes is one, with its values missing. It may start with its id, but not a unit."""
+    for place, (_, cells) in enumerate(rows):
+        if any(not isinstance(cell, str) or DATA.fullmatch(cell) for cell in cells):
+            return place
+        if all(map(DASH.fullmatch, texts(cells[1:] or cells))):
+            own, *following = (str(row[0]) for _, row in rows[place : place + 2])
+            is_word = not (DASH.fullmatch(own) or re.search(r"\d", own))
+            if not (is_word and re.search(r"\d", "".join(following))):
+                return place
+    return len(rows)
 
 
 def _is_numbering(first: list[str], second: list[str]) -> bool:

@@ -51,6 +51,7 @@ class Stored:
     columns: tuple[str, ...] | None = None
     ids: tuple[str, ...] | None = None
     spacing: tuple[float, ...] | None = None
+    sample_rate: int | None = None
 
     def having(self, values: np.ndarray) -> "Stored":
         return replace(self, values=values)

@@ -3,13 +3,25 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from onnx_si.base.messages import Notice
 from onnx_si.formats import text_tables, workbooks
-from onnx_si.formats.sheets import GAP, NUMBER, THOUSANDS, Columns, Line, Sheet, number, texts
+from onnx_si.formats.sheets import (
+    GAP,
+    NUMBER,
+    THOUSANDS,
+    UNCALCULATED,
+    Cell,
+    Columns,
+    Line,
+    Sheet,
+    number,
+    texts,
+)
 from onnx_si.formats.stored import Stored
 
 SUMMARY_LABEL = re.compile(
@@ -42,6 +54,9 @@ def read_table(path: Path, columns: Columns | None = None, name: str | None = No
             raise ValueError(f"line {line} has {len(cells)} values, and line {first} has {width}")
     header = [""] * (len(sheet.header) == width - 1 > 1) + sheet.header  # R heads no row names.
     start = _first_column(header, rows, columns)
+    has_index = _is_index(header, rows, start, len(sheet.header) < width)
+    start += has_index
+    columns = _without_index(columns, sheet.index)
     chosen = columns.chosen(header[start:] if len(header) == width else None, width - start)
     places = [start + place for place in chosen.values]
     values = _numbers(sheet, places)
@@ -55,19 +70,43 @@ def read_table(path: Path, columns: Columns | None = None, name: str | None = No
         )
         rows = rows[:-count]
         values = values[:-count]
+    if empty := [line for line in sheet.empty if sheet.top < line < rows[-1][0]]:
+        values = np.insert(values, np.searchsorted([line for line, _ in rows], empty), np.nan, 0)
+        blank: list[Cell] = [""] * width
+        rows = sorted(rows + [(line, blank) for line in empty], key=lambda row: row[0])
     ids = None if chosen.id is None else _ids(rows, start + chosen.id)
+    if ids is None and has_index and not str(rows[-1][1][start - 1]).isdecimal():
+        ids = _ids(rows, start - 1)
     return [Stored(values, warnings=tuple(notices), table=True, columns=chosen.names, ids=ids)]
 
 
 def _first_column(header: list[str], rows: list[Line], columns: Columns) -> int:
-    """After any empty ones, and a data frame's unnamed index."""
+    """After any empty ones."""
     for start, cells in enumerate(zip(*(cells for _, cells in rows))):
         if any(cell != "" for cell in cells) or columns.heads(header[start : start + 1]):
-            counts = texts(np.arange(len(rows)) + (str(cells[0]) == "1"))
-            return start + (
-                len(header) > start + 1 and not header[start] and texts(cells) == counts
-            )
+            return start
     raise ValueError("it has no row of numbers")
+
+
+def _is_index(header: list[str], rows: list[Line], place: int, header_is_short: bool) -> bool:
+    """Whether a column is a data frame's index: it alone has no name, and holds no fractions.
+
+    A header that is one name short could also lack its last, so there the labels must all differ.
+    """
+    name, *others = header[place:] or [""]
+    if name not in ("", "Unnamed: 0") or not others or not all(others):
+        return False
+    labels = [cells[place] for _, cells in rows]
+    if header_is_short and len(set(labels)) < len(labels):
+        return False
+    return not any(number(label) % 1 > 0 for label in labels)
+
+
+def _without_index(columns: Columns, index: Sequence[str]) -> Columns:
+    """A stated `index` holds no values, unless it did in the normal images. It gives the ids."""
+    unused = [name for name in index if name not in (*columns.named, *(columns.expected or ()))]
+    own_id = columns.id or next(iter(unused), None)
+    return replace(columns, id=own_id, ignore=[*columns.ignore, *unused])
 
 
 def _ids(rows: list[Line], place: int) -> tuple[str, ...]:
@@ -82,6 +121,11 @@ def _numbers(sheet: Sheet, places: list[int]) -> np.ndarray:
     cells = ((line, place, row[place]) for line, row in sheet.rows for place in places)
     written = [(line, place, cell) for line, place, cell in cells if isinstance(cell, str)]
     for line, place, cell in written:
+        if cell == UNCALCULATED:
+            raise ValueError(
+                f"line {line}, column {place + 1}: its formula was never calculated; open the "
+                "workbook in a spreadsheet program, recalculate and save it, or write plain values"
+            )
         if not (NUMBER.fullmatch(cell) or GAP.fullmatch(cell)):
             raise ValueError(
                 f"line {line}, column {place + 1}: {cell!r} is not a plain number; save values "

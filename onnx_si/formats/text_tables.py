@@ -96,11 +96,19 @@ def csv_sheet(path: Path, columns: Columns) -> Sheet:
         if delimiter != " " and lines[line - 1].count(delimiter) >= width - 1:
             cells += [""] * (width - len(cells))  # The line shows that it ends in empty cells.
     taken = [line for line, _ in sheet.rows]
-    gaps = [a + 1 for a, b in itertools.pairwise(taken) if b > a + 1 and not lines[a].strip(' "')]
+    gaps = [a + 1 for a, b in itertools.pairwise(taken) if b > a + 1 and not lines[a].strip()]
     if width == 1 and 0 < len(gaps) < len(taken) / 2:
         text = f"a column of values has gaps: line {gaps[0]} is empty, and later values move up"
         sheet.warnings.append(Notice("column_gaps", text))
-    return replace(sheet, decimal_commas=delimiter == ";")
+    # A blank line is no row. One of bare delimiters is, and so is "" in a single column.
+    empty = [
+        number
+        for number, line in enumerate(lines, 1)
+        if line.strip(" ")
+        and not line.strip(f' "{delimiter}')
+        and line.count(delimiter) >= width - 1
+    ]
+    return replace(sheet, decimal_commas=delimiter == ";", empty=empty)
 
 
 def _names_columns(lines: list[str], delimiter: str, columns: Columns) -> bool:

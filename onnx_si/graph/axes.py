@@ -132,7 +132,7 @@ def output_grid(shape: Shape, grid: Shape, any_planes: bool = False) -> Shape:
     for planes in grid[0], 1, planes_in(shape, grid) if any_planes else 0:
         if math.prod(shape) == planes * math.prod(grid[1:]):
             return planes, *grid[1:]
-    return 1, *squeezed(shape)
+    return 1, *(squeezed(shape) or [1] * (len(grid) - 1))
 
 
 def in_blocks(grid: Shape, channel_axis: int | None, count: int) -> np.ndarray:

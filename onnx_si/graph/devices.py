@@ -41,7 +41,7 @@ def cores() -> int:
     return count
 
 
-def _has_driver() -> bool:
+def has_driver() -> bool:
     """Importing CuPy takes longer than a small test, and is in vain without NVIDIA's driver."""
     try:
         ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
@@ -50,9 +50,18 @@ def _has_driver() -> bool:
     return True
 
 
+def worth_trying(name: str, large: bool, searched: bool) -> str:
+    """`name`, or the CPU in place of `auto` where a GPU should lose.
+
+    A search starts well over a thousand small kernels, which take longer than the whole search of a
+    model that is not `large`. Without a search, there are no pieces for CuPy to carry.
+    """
+    return "cpu" if name == "auto" and not (large and searched) else name
+
+
 def choose_device(name: str, threads: int) -> Device:
     """CuPy imports without a driver and fails only at first use, so `auto` must try one."""
-    if name == "cpu" or (name == "auto" and "cupy" not in sys.modules and not _has_driver()):
+    if name == "cpu" or (name == "auto" and "cupy" not in sys.modules and not has_driver()):
         return fastest_cpu(threads)
     try:
         from onnx_si.ops.kernels.cuda import Cuda
@@ -60,7 +69,7 @@ def choose_device(name: str, threads: int) -> Device:
         return Cuda()
     except Exception as error:
         if name == "auto":
-            if _has_driver():
+            if has_driver():
                 cause = "CuPy is not installed" if isinstance(error, ModuleNotFoundError) else error
                 text = f"there is an NVIDIA driver, but the CPU is used: {one_line(cause, 200)}"
                 warn([Notice("gpu_unused", f"{text}; --device cpu ends this warning")])

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from onnx import GraphProto, ModelProto, TensorProto
+from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto
 
 from onnx_si.base.messages import LimitError, ModelError, Notice, OptionError, reported_as
 from onnx_si.graph import axes, compose, convert, refusals, walk
@@ -30,6 +30,8 @@ class Model:
     `given` is what the files hold. `label` names the model in messages, with any decoder.
     `converted` says that more was changed than the draws, and what no output needs. The
     further inputs that are `stacked` were given a value for each image, and hold the first.
+    `one_score` says that its output is one number for the image. `stretches_maps` is for profiles
+    before version 5, which took no account of windows without padding.
     """
 
     name: str
@@ -52,6 +54,8 @@ class Model:
     outputs: dict[str, tuple[int | None, ...] | None]
     head: Head
     stacked: frozenset[str]
+    one_score: bool
+    stretches_maps: bool = False
 
     def having(self, values: Mapping[str, np.ndarray]) -> "Model":
         """With other `values` for some of its further inputs."""
@@ -121,6 +125,7 @@ def read_model(
         graph = proto.graph
         outputs = {value.name: walk.declared_shape(value) for value in graph.output}
         walk.prune(graph, _candidates(graph, output, planar, head.picks))
+        one_score = planar and all(map(_is_one_number, graph.output))
         drawn = replace_normals(graph)
         convert.replace_erfc(graph)
         walk.prune(graph, [value.name for value in graph.output])  # The draws' seeds go too.
@@ -151,7 +156,13 @@ def read_model(
         outputs=outputs,
         head=head,
         stacked=frozenset(stacks),
+        one_score=one_score,
     )
+
+
+def _is_one_number(output: ValueInfoProto) -> bool:
+    shape = walk.declared_shape(output)
+    return shape is not None and all(length == 1 for length in shape[1:])
 
 
 def _is_plain(model: ModelProto) -> bool:

@@ -1,6 +1,7 @@
 """Graphs that bring a model's output onto the image: through its head, or placed as a map."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from onnx_si.base.layout import Shape
 from onnx_si.base.messages import ModelError, Notice, slices
 from onnx_si.graph import axes, runtime, walk
 from onnx_si.graph.axes import RESHAPING
+from onnx_si.graph.footprint import footprint, may_lose_pixels
 from onnx_si.graph.head import ACTIVATIONS, Wiring
 from onnx_si.graph.model import Model
 from onnx_si.graph.program import Builder, Program, Step
@@ -55,21 +57,40 @@ AT_THE_EDGE = 0.45
 Span = tuple[float, float]
 
 
+STRETCHED = Notice(
+    "stretched_map",
+    "the profile is of an earlier version, which stretched this model's map over the image: its "
+    "p-values hold, but places are a few pixels off; run `onnx-si fit` again",
+)
+
+
 def placed(inner: Graph, model: Model, grid: Shape, channel_axis: int | None) -> Graph:
     """`inner`, with its map on the pixels of an image of `grid`."""
     whole = [(0.0, float(length)) for length in grid[1:]]
+    if model.one_score:
+        return Placed(inner, grid, whole)
     spans = _spans(model, grid, channel_axis) or whole
     if inner.grid[1:] == grid[1:] and (spans == whole or _ends_in_padding(model.proto.graph)):
         return inner
-    return Placed(inner, grid, spans)
+    if not may_lose_pixels(model.proto.graph):
+        return Placed(inner, grid, spans)
+    shares = footprint(inner.shaped, tuple(round(abs(b - a)) for a, b in spans))
+    if model.stretches_maps:
+        return Placed(inner, grid, spans, [STRETCHED] if set(shares) != {(0, 1)} else [])
+    pairs = zip(spans, shares)
+    return Placed(
+        inner, grid, [(a + (b - a) * low, a + (b - a) * high) for (a, b), (low, high) in pairs]
+    )
 
 
 class Placed(Wrapped):
-    """Each pixel takes the map's nearest value. Outside the `spans` that the map covers, it is
-    0."""
+    """Each pixel takes the map's nearest value, or 0 outside the `spans` that the map covers."""
 
-    def __init__(self, inner: Graph, grid: Shape, spans: list[Span]) -> None:
+    def __init__(
+        self, inner: Graph, grid: Shape, spans: list[Span], notices: Sequence[Notice] = ()
+    ) -> None:
         self.inner = inner
+        self.notices = notices
         self.size = inner.size
         self.grid = (inner.grid[0], *grid[1:])
         shares = [(np.arange(n) + 0.5 - a) / (b - a) for n, (a, b) in zip(grid[1:], spans)]
@@ -83,10 +104,9 @@ class Placed(Wrapped):
 
     @property
     def warnings(self) -> list[Notice]:
-        text = f"the model crops its images: its map covers {slices(self.box)}, and no more"
-        if self.covered.all():
-            return self.inner.warnings
-        return [*self.inner.warnings, Notice("cropped_map", text)]
+        text = f"the model does not judge the edge of its images: its map covers {slices(self.box)}"
+        cropped = [] if self.covered.all() else [Notice("cropped_map", text)]
+        return [*self.inner.warnings, *self.notices, *cropped]
 
     def run(self, form: Form, gpu: int = 0, threads: int = 1) -> Run:
         inner = self.inner.run(form, gpu, threads)

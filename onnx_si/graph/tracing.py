@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from onnx import ModelProto
 
-from onnx_si.base.layout import Shape, squeezed
-from onnx_si.base.messages import ModelError, Notice, describe_shape
-from onnx_si.graph import axes, batching, lowering, padding, refusals, runtime, walk, weights
+from onnx_si.base.layout import Shape
+from onnx_si.base.messages import ModelError, Notice
+from onnx_si.graph import batching, lowering, padding, refusals, runtime, walk, weights
 from onnx_si.graph.batching import keeps_apart
+from onnx_si.graph.choosing import Outputs
 from onnx_si.graph.convert import fold_products
 from onnx_si.graph.model import Model
 from onnx_si.ops.windows import Axis
@@ -100,7 +101,8 @@ def _first_that_runs(model: Model, grid: Shape, channel_axis: int | None) -> tup
                     pools = padding.standard_windows(proto, _probe(shape, batch), model.weights)
                 padding.spell_out(proto.graph, pools)
                 traced = replace(_traced(proto, shape, batch, model.weights), pools=pools)
-                return traced, _reconstruction(traced, grid, model.planar, model.head.picks)
+                outputs = {value.name: traced.values[value.name] for value in proto.graph.output}
+                return traced, Outputs(outputs, shape, batch, grid).chosen(model)
             except ModelError as error:
                 errors.append(error)
     raise errors[0]
@@ -123,77 +125,6 @@ def given_graph(model: Model, grid: Shape, channel_axis: int | None) -> Traced:
     return replace(
         _traced(traced.proto, traced.shape, traced.batch, model.weights), pools=traced.pools
     )
-
-
-def _reconstruction(traced: Traced, grid: Shape, planar: bool, picks: bool) -> str:
-    """The one output that is of the input's size or, if it may be `planar`, a map of any size.
-
-    Where a head `picks` channels, it may have any number of those.
-    """
-    outputs = {value.name: traced.values[value.name] for value in traced.proto.graph.output}
-    size = math.prod(traced.shape)
-    channels = grid[0]
-
-    def of_size(*sizes: int) -> list[str]:
-        found = [name for name, value in outputs.items() if getattr(value, "size", 0) in sizes]
-        return [name for name in found if outputs[name].dtype == np.float32] or found
-
-    names = of_size(size, size // channels if planar else size)
-    maps = of_size(size // channels)
-    counts = {name: _planes(value, traced.batch, grid) for name, value in outputs.items()}
-    if picks and (layered := [name for name, count in counts.items() if count]):
-        # Those of a table's few columns could also be its latent mean and variance.
-        names = [name for name in layered if counts[name] >= channels] or layered
-    if not names:
-        # A graph that resizes or crops gives a map with the image's axes, at other lengths.
-        planes = [squeezed(getattr(v, "shape", ())[traced.batch > 1 :]) for v in outputs.values()]
-        sized = [name for name, plane in zip(outputs, planes) if len(plane) == len(grid) - 1 > 1]
-        names = sized * planar
-        maps = maps or sized * (channels > 1)
-    if not names and maps:
-        raise ModelError(
-            f"its output {maps[0]!r} is a map with one channel; if that reconstructs one of the "
-            f"image's {channels}, name it with --reconstructs, and if it is a score, test it with "
-            "--score output"
-        )
-    if len(names) > 1 and outputs[names[0]].dtype == np.float32:
-        raise ModelError(
-            f"any of its outputs {names} could be the reconstruction; name it with --model-output"
-        )
-    if not names:
-        sizes = [f"{n!r} is {describe_shape(getattr(v, 'shape', ()))}" for n, v in outputs.items()]
-        raise ModelError(
-            f"no output is of the input's size, {describe_shape(traced.shape)}: {', '.join(sizes)}"
-            f"; {_channel_advice(traced, grid)}if this is only the encoder give --decoder, or else "
-            "use images of a size that the model keeps"
-        )
-    if outputs[names[0]].dtype != np.float32:
-        raise ModelError(
-            f"its output {names[0]!r} is not a float tensor; export it without the cast"
-        )
-    return names[0]
-
-
-def _planes(output: Any, batch: int, grid: Shape) -> int:
-    shape = getattr(output, "shape", ())
-    return axes.planes_in(shape[batch > 1 :], grid) if shape else 0
-
-
-def _channel_advice(traced: Traced, grid: Shape) -> str:
-    """For an output with the image's axes, but other channels or columns."""
-    for value in traced.proto.graph.output:
-        made = getattr(traced.values[value.name], "shape", ())
-        ratio = math.prod(made) / math.prod(traced.shape)
-        other_axes = sum(a != b for a, b in zip(made, traced.shape))
-        like_image = len(made) == len(traced.shape) and other_axes == 1
-        if ratio > 1 and (like_image or _planes(traced.values[value.name], traced.batch, grid)):
-            channels = "0" if grid[0] == 1 else f"0-{grid[0] - 1}"
-            return f"if it holds a mean and a variance, give --output-channels {channels}; "
-        if like_image:
-            return (
-                "if it reconstructs only some channels or columns, name them with --reconstructs; "
-            )
-    return ""
 
 
 def for_one_image(own: Traced) -> Traced:

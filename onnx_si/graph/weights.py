@@ -124,10 +124,15 @@ def _located(tensor: TensorProto, name: str, file: Path | None) -> ExternalTenso
     subject = f"{name}: tensor {tensor.name!r} is stored in {location!r}"
     if file is None:
         raise ModelError(f"{subject}; give the model's path, or load it with its external data")
-    folder = file.parent.resolve()
-    path = (folder / location).resolve()
-    if not path.is_relative_to(folder):
-        raise ModelError(f"{subject}, outside the model's folder; put the data beside the model")
+    # A cache keeps links to the model and to its data in one folder, and both files in another.
+    folders = file.parent.resolve(), file.resolve().parent
+    paths = [(folder / location).resolve() for folder in folders]
+    path = next(filter(Path.exists, paths), paths[0])
+    if not any(map(path.is_relative_to, folders)):
+        raise ModelError(
+            f"{subject}, which is or links to a file outside the model's folder; copy the data "
+            "beside the model"
+        )
     if not path.is_file():
         raise ModelError(f"{subject}, which is missing; copy that file to the model's folder")
     offset = int(entries.get("offset", 0))

@@ -24,7 +24,7 @@ from onnx_si.base.messages import (
 )
 from onnx_si.formats import arrays, workbooks
 from onnx_si.formats.reading import format_of, read_array, split_member, stem
-from onnx_si.formats.sheets import NUMBER, texts
+from onnx_si.formats.sheets import NUMBER
 from onnx_si.formats.text_tables import cells_of, text_lines
 from onnx_si.images.image import Origin
 from onnx_si.images.listing import ImageSource
@@ -261,7 +261,7 @@ def _rows(source: ImageSource) -> Table:
         elif format_of(path) in (arrays.read_npy, arrays.read_npz):
             values = read_array(path)
         elif path.name.lower().endswith(workbooks.SUFFIXES):
-            return _even([texts(cells) for _, cells in workbooks.typed_rows(path) if cells])
+            return _even(workbooks.text_rows(path))
         else:
             lines, code_page = text_lines(path)
             if code_page:

@@ -10,7 +10,7 @@ import numpy as np
 
 from onnx_si.base.frame import Frame, Names
 from onnx_si.base.layout import Layout
-from onnx_si.base.messages import InputError, Notice, OnnxSiError, listed, slices, spelling
+from onnx_si.base.messages import InputError, OnnxSiError, listed, slices, spelling
 from onnx_si.formats import dicom
 from onnx_si.formats.reading import require_finite
 from onnx_si.formats.sheets import Columns
@@ -26,8 +26,8 @@ from onnx_si.images.companions import (
 )
 from onnx_si.images.image import UNSCALED, Gap, Image, Origin, Read, Unread
 from onnx_si.images.listing import Entry, ImageSource, Listing, Sources, entries
-from onnx_si.images.patches import time_jumps
 from onnx_si.images.preparation import Draft, Preparation
+from onnx_si.images.times import time_jumps
 from onnx_si.images.unpacking import Scaling, Stack
 
 Span = tuple[float, float]  # Of all input, as shares.
@@ -36,11 +36,12 @@ Pairings = list[Callable[[Opened], Pairing] | None]
 
 @dataclass(frozen=True)
 class Reader:
-    """Reads and prepares images. `fitted` is how the profile's own images were scaled."""
+    """Reads and prepares images. `fitted` and `sample_rate` are those of the normal images."""
 
     preparation: Preparation
     columns: Columns
     fitted: Scaling | None = None
+    sample_rate: int | None = None
     masks: Masks | None = None
     references: References | None = None
     truths: Masks | None = None
@@ -70,8 +71,7 @@ class Reader:
         return replace(self, masks=None, references=None, truths=None, conditions=())
 
     def like(self, first: Entry) -> "Reader":
-        """A reader that brings every file to the order of columns and the orientation of
-        `first`."""
+        """A reader that holds every file to the columns, orientation and sample rate of `first`."""
         try:
             _, stored, stack = next(self._stacks(first))
         except OnnxSiError:
@@ -79,7 +79,9 @@ class Reader:
         pointing = geometry.orientation(stored, len(stack.layout.grid) - 1, 0)
         preparation = replace(self.preparation, orientation=pointing)
         columns = replace(self.columns, expected=stored.columns)
-        return replace(self, preparation=preparation, columns=columns)
+        return replace(
+            self, preparation=preparation, columns=columns, sample_rate=stored.sample_rate
+        )
 
     def listing(self, sources: Sources) -> Listing:
         """A file that is a mask is not taken for an image too."""
@@ -155,6 +157,11 @@ class Reader:
 
     def _stacks(self, entry: Entry) -> Iterator[tuple[str, Stored, Stack]]:
         for stored in self.preparation.chosen(entry.name, entry.read(self.columns)):
+            if self.sample_rate and stored.sample_rate not in (None, self.sample_rate):
+                raise InputError(
+                    f"its sample rate is {stored.sample_rate:,} Hz, and that of the normal "
+                    f"recordings {self.sample_rate:,} Hz; resample it to theirs"
+                )
             stored = dicom.in_order(stored) if self.preparation.spec.volumes else stored
             label = entry.name.removesuffix(stored.label) + stored.label
             yield label, stored, self.preparation.unpack(stored, label)
@@ -292,10 +299,10 @@ def _patches(image: Image, preparation: Preparation, span: Span) -> Iterator[Rea
     """Without `--patches`, the image itself."""
     rows = image.names.rows if image.names else None
     is_cut = preparation.options.patches and not preparation.resize
-    jumps = time_jumps(rows) if rows and is_cut else []
+    jumps, of_times = time_jumps(rows) if rows and is_cut else ([], [])
     parts = preparation.patches(image.frame, jumps)
-    if rows and jumps:
-        image = replace(image, warnings=(*image.warnings, _of_jumps(rows, jumps)))
+    if of_times:
+        image = replace(image, warnings=(*image.warnings, *of_times))
     for done, (at, frame) in enumerate(parts):
         origin = replace(image.origin, share=_part(span, done, len(parts))[1])
         if frame.place:
@@ -328,14 +335,4 @@ def _patch(
         mask=mask,
         reference=reference,
         truth=truth,
-    )
-
-
-def _of_jumps(rows: tuple[str, ...], jumps: list[int]) -> Notice:
-    first = jumps[0]
-    more = f", and in {len(jumps) - 1:,} more places" if len(jumps) > 1 else ""
-    return Notice(
-        "time_jump",
-        f"a recording's times jump: from {rows[first - 1]} to {rows[first]}{more}; no patch spans "
-        "a jump, and a stretch that is shorter than a patch is left out",
     )

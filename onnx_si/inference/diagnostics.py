@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from onnx_si.base.arrays import is_blank, root_mean_square
+from onnx_si.base.arrays import filtered, is_blank, root_mean_square
 from onnx_si.base.messages import Notice
+from onnx_si.base.morphology import within_steps
 from onnx_si.images.image import Image
 from onnx_si.inference.assumptions import Assumptions
 from onnx_si.stats.noise import Independent, Noise
@@ -68,13 +69,12 @@ def sure_correlation(residual: np.ndarray) -> tuple[float, float]:
     Spots that stand out are left out. What remains of a broad signal raises the plain correlation,
     which is precise, but hardly the estimate from differences, so both must show it.
     """
-    from scipy import ndimage
 
     axes = tuple(range(1, residual.ndim))
     residual = residual[:, *[slice(round(ENOUGH ** (1 / len(axes))))] * len(axes)]
     centred = residual - np.median(residual, axis=axes, keepdims=True)
-    means = np.abs(ndimage.uniform_filter(centred, 3, axes=axes))
-    spots = ndimage.maximum_filter(means > SPOT * np.median(means), 3, axes=axes)
+    means = np.abs(filtered(centred, np.full(3, 1 / 3)))
+    spots = within_steps(means > SPOT * np.median(means), 1)
     most = 1.5 * CUT_OFF * float(np.median(np.abs(centred)))
     values = np.where(spots, np.nan, centred.clip(-most, most))
     sums = np.zeros((2, 2))

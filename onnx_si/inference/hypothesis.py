@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from onnx_si.base.layout import Layout, within_steps
+from onnx_si.base.layout import Layout, any_channel
 from onnx_si.base.messages import InputError, OptionError
+from onnx_si.base.morphology import labelled, within_steps
 from onnx_si.search.line import Line
 from onnx_si.selection.score import Filter
 from onnx_si.stats.intervals import Interval
@@ -37,9 +38,8 @@ def channelwise(pixels: np.ndarray, others: np.ndarray) -> np.ndarray | None:
 
 def components(region: np.ndarray) -> list[np.ndarray]:
     """The connected parts, largest first. Pixels join by faces, and across channels."""
-    from scipy import ndimage
 
-    labels = ndimage.label(region.any(axis=0))[0] * region
+    labels = labelled(any_channel(region), corners=False)[0] * region
     sizes = np.bincount(labels.ravel())[1:]
     return [labels == label + 1 for label in np.argsort(-sizes, kind="stable")]
 

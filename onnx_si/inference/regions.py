@@ -21,19 +21,24 @@ from onnx_si.stats.intervals import Interval, IntervalSet
 # A statistic this close to an end of the truncation set, in standard errors, is on it.
 ON_THE_END = 1e-12
 
-# A p-value up to this, or up to twice the level, gets every probe.
+# A p-value gets every probe if it is at most NOTABLE or twice the level, unless it is at most the
+# share FAR_BELOW of the level. docs/method.md proves that the level then holds.
 NOTABLE = 0.1
+FAR_BELOW = 0.25
 
 # An end of a confidence interval that shifts by less than this share has not moved.
 UNMOVED = 1e-8
 
 
-def may_reject(hypothesis: Hypothesis, options: Options, truncation: IntervalSet) -> bool:
-    """Whether the p-value is small enough for a reader to act on."""
+def is_close_call(hypothesis: Hypothesis, options: Options, truncation: IntervalSet) -> bool:
+    """Whether the p-value is so near the level that small holes in the set could change the
+    verdict."""
     distribution = truncated.conditional_distribution(
         hypothesis.statistic, hypothesis.sd, truncation, options.randomize
     )
     log_pvalue = truncated.log_pvalue(distribution, hypothesis.line.null, options.alternative)
+    if log_pvalue <= math.log(FAR_BELOW * options.alpha):
+        return False
     return not log_pvalue > math.log(max(NOTABLE, 2 * options.alpha))
 
 
@@ -168,8 +173,8 @@ class RegionTest:
         span = hypothesis.line.span(hypothesis.observed, not self.open_ended)
         search = search_along(self.plan, hypothesis.line, choice.event, hypothesis.bounds, progress)
         with np.errstate(over="ignore", invalid="ignore"):  # The search checks what comes out.
-            rejects = functools.partial(may_reject, hypothesis, self.options)
-            truncation = search.truncation(hypothesis.observed, span, rejects)
+            close_call = functools.partial(is_close_call, hypothesis, self.options)
+            truncation = search.truncation(hypothesis.observed, span, close_call)
             found = with_pvalues(
                 found, hypothesis, truncation, search, choice.log_choices, self.options
             )

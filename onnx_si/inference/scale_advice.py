@@ -177,6 +177,8 @@ def better(images: Sequence[Image], options: Options, reconstruct: Reconstruct) 
     clearly = errors[best].mean() < min(CLEARLY * as_given.mean(), USEFUL)
     if not (clearly and (errors[best] < as_given).all()):
         return None
+    if replace(best, activation=None) == given:  # The model would see the same images.
+        return best.advice(given)
     seen = [_sensitivity(each, stored[0], reconstruct) for each in (best, given)]
     return best.advice(given) if seen[0] >= min(SEEN, seen[1] / 2) else None
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -154,9 +155,12 @@ class BatchRun:
         pipeline = self.pipeline
         here = functools.partial(self.worker, progress=progress)
         sent = replace(self.worker, pipeline=pipeline.for_workers())
-        count = pipeline.threads if pipeline.device == "cpu" and not progress else 1
+        images = iter(images)
+        first = list(itertools.islice(images, 1))
+        count = 1 if progress or any(map(self._takes_gpu, first)) else pipeline.threads
         workers = Workers(count, pipeline.options.scheduler)
-        batch = Batch(here, self.worker.failure, map(self._job, images), workers, sent)
+        jobs = map(self._job, itertools.chain(first, images))
+        batch = Batch(here, self.worker.failure, jobs, workers, sent)
         waiting: deque[Outcome] = deque()
         with contextlib.closing(iter(batch)) as outcomes:
             try:
@@ -179,6 +183,12 @@ class BatchRun:
         profile = self.pipeline.profile
         groups = self.labels or blocks(self._origins)
         return list(profile.unlike(self._pvalues, groups)) if profile else []
+
+    def _takes_gpu(self, image: Read) -> bool:
+        """A GPU is not shared among processes."""
+        if not isinstance(image, Image):
+            return self.pipeline.options.device == "cuda"
+        return self.pipeline.device(image.layout).name == "cuda"
 
     def _job(self, image: Read) -> Job:
         if self.table is None or not self.table.earlier:

@@ -15,7 +15,7 @@ from onnx_si.base.layout import Layout, Shape
 from onnx_si.base.messages import Notice, OnnxSiError, OptionError, warn
 from onnx_si.formats.reading import names_a_file, read_statistics
 from onnx_si.formats.sheets import Columns
-from onnx_si.graph.devices import NO_KERNELS, blas_threads, choose_device, cores
+from onnx_si.graph.devices import NO_KERNELS, blas_threads, choose_device, cores, worth_trying
 from onnx_si.graph.head import Head
 from onnx_si.graph.load import ModelSource, name_of
 from onnx_si.graph.model import Model, read_model
@@ -28,12 +28,13 @@ from onnx_si.images.reader import Reader
 from onnx_si.inference.assumptions import Assumptions
 from onnx_si.inference.hypothesis import Contrast
 from onnx_si.ops.device import Device
-from onnx_si.pipeline.analysis import analyse
+from onnx_si.pipeline.analysis import analyse, without_place
 from onnx_si.pipeline.inputs import FurtherInputs, takes_columns, typical_layout
 from onnx_si.pipeline.ranking import Ranker
 from onnx_si.pipeline.result import Result
 from onnx_si.pipeline.setup import Setup, Setups
 from onnx_si.profiles.profile import Profile
+from onnx_si.profiles.storage import version_of
 from onnx_si.records.options import SPECS, Options, Settings
 from onnx_si.search.tracks import Progress
 from onnx_si.selection.selector import rule_of
@@ -60,7 +61,6 @@ class Pipeline:
     has_columns: bool
     column_order: tuple[str, ...] | None
     threads: int
-    device: str
     _setups: Setups = field(default_factory=Setups, init=False)
 
     @classmethod
@@ -85,7 +85,11 @@ class Pipeline:
         head = Head(used.activation, used.output_channels, used.reconstructs)
         parts = cast(ModelSource, model), used.decoder, used.latent, used.model_output
         read = read_model(*parts, inputs.values, used.score == "output", head)
-        device = choose_device(used.device, 1)
+        if profile and version_of(profile.header) < 5:
+            read = replace(read, stretches_maps=True)
+        if read.one_score:  # It has no pixels to scan, to smooth or to select.
+            used = replace(used, scan="model", filter="none", select="region", search="none")
+        device = choose_device("cuda" if used.device == "cuda" else "cpu", 1)
         if type(device) is Device and used.search != "none":
             warn([NO_KERNELS])
         pipeline = cls(
@@ -95,7 +99,6 @@ class Pipeline:
             has_columns=takes_columns(read.input.spec, used, profile),
             column_order=next((each.names for each in stated.values() if each.names), None),
             threads=used.jobs or cores(),
-            device=device.name,
         )
         _ = pipeline.warnings  # That reads the masks, so a bad one is refused here.
         return pipeline
@@ -139,11 +142,18 @@ class Pipeline:
             for name in self.inputs.varying(self.model.stacked)
         )
         scaling = self.profile.scaling if self.profile else None
-        reader = Reader(preparation, columns, scaling, conditions=inputs)
+        reader = Reader(preparation, columns, scaling, header.get("sample_rate"), conditions=inputs)
         return reader.with_companions(options.mask, options.reference)
 
     def typical_layout(self, shape: Shape | None = None) -> Layout:
         return typical_layout(self.reader.preparation, self.profile, shape)
+
+    def device(self, layout: Layout) -> Device:
+        options = self.options
+        name = worth_trying(
+            options.device, is_large(self.model, layout.grid), options.search != "none"
+        )
+        return choose_device(name, self.threads)
 
     def setup(self, layout: Layout, inputs: Mapping[str, np.ndarray] | None = None) -> Setup:
         """The model and the assumptions, prepared for `layout` and an image's own `inputs`."""
@@ -151,7 +161,7 @@ class Pipeline:
         return self._setups.get(key, lambda: self._prepared(layout, inputs or {}))
 
     def _prepared(self, layout: Layout, inputs: Mapping[str, np.ndarray]) -> Setup:
-        device = choose_device(self.device, self.threads)
+        device = self.device(layout)
         memory = self.options.memory
         budget = memory * 2**20 if memory else device.memory_budget()
         shapes = {name: np.shape(values) for name, values in self.model.given.constants.items()}
@@ -171,12 +181,14 @@ class Pipeline:
         self, image: Image, search: bool = True, progress: Progress | None = None
     ) -> Result:
         """Test an image that has been read."""
+        if self.model.one_score and self.ranking is None:
+            raise OptionError("a model's one score has only a conformal p-value; give a --profile")
         setup = self.setup(image.layout, image.inputs)
         search = search and self.options.search != "none"
         with blas_threads(setup.network.device, self.threads):
             result = analyse(setup, image, self.settings_of(image), search, progress)
         result.warnings[:0] = self.warnings
-        return result
+        return without_place(result) if self.model.one_score else result
 
     def attempt(self, image: Read, progress: Progress | None = None) -> Result:
         """Like `analyse`, with an error as a result."""
@@ -197,7 +209,7 @@ class Pipeline:
         """A copy to send: a worker has one core, and gets each image with its companions."""
         options = replace(self.options, mask=None, reference=None)
         assumptions = replace(self.assumptions, options=options)
-        worker = replace(self, assumptions=assumptions, threads=1, device=options.device)
+        worker = replace(self, assumptions=assumptions, threads=1)
         vars(worker).update(settings=self.settings, warnings=self.warnings)
         return worker
 

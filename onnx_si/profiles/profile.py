@@ -34,7 +34,7 @@ FILES = tuple(name for name, spec in SPECS.items() if spec.group == "files")
 READING = (*FILES, "activation", "output_channels", "reconstructs")
 
 # The options that a profile gives to a test.
-REMEMBERED = (*SCORING, "select", "scan", "search", *READING)
+REMEMBERED = (*SCORING, "select", "scan", "search", "model_output", *READING)
 
 # These only say how to find the samples in a file.
 HARMLESS = ("patches", "id", "ignore")
@@ -171,6 +171,8 @@ class Profile:
         differ += [
             n for n in READING if n not in HARMLESS and getattr(options, n) != getattr(fitted, n)
         ]
+        if fitted.model_output not in (None, options.model_output):
+            differ.append("model_output")
         for name, values in self.inputs.items():
             if not np.array_equal(values.ravel(), np.ravel(constants.get(name, []))):
                 differ.append(f"input {name}")

@@ -61,6 +61,7 @@ class Header(TypedDict):
     labelled_groups: NotRequired[int | None]
     margin: NotRequired[int | None]
     split_seed: NotRequired[int]
+    sample_rate: NotRequired[int | None]
 
 
 FORMAT = "onnx-si profile"

@@ -174,7 +174,7 @@ class Options:
     verify: bool = option(
         True, "search", bool, None, "Check every piece against onnxruntime.")
     device: str = option(
-        "auto", "search", ("auto", "cpu", "cuda"), None, "`auto` takes a GPU if CuPy finds one.")
+        "auto", "search", ("auto", "cpu", "cuda"), None, "`auto` takes a GPU for a large search.")
     memory: int | None = option(
         None, "search", int, "MB",
         "Memory for a search's passes and pieces. [1024; on a GPU, half the free]",

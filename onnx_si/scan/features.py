@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from onnx_si.base.arrays import AnyArray, namespace, taken
 from onnx_si.base.layout import Shape
@@ -92,6 +91,8 @@ class Standardisation:
 
 def _window_spreads(features: np.ndarray, comparable: np.ndarray) -> np.ndarray:
     """Each feature's spread, shrunk toward the median spread of the `comparable` features."""
+    from scipy.special import ndtri
+
     upper = np.quantile(features, UPPER_QUANTILES, axis=0).mean(axis=0)
     spread = (upper - np.median(features, axis=0)) * ndtri(0.95) / ndtri(UPPER_QUANTILES).mean()
     spread += TOWARD_MEDIAN * (np.median(spread[comparable]) - spread)
@@ -101,6 +102,8 @@ def _window_spreads(features: np.ndarray, comparable: np.ndarray) -> np.ndarray:
 
 def _whole_spreads(features: np.ndarray) -> np.ndarray:
     """The spread of the whole error's features, from Student's distribution, with no shrinkage."""
+    from scipy.special import stdtrit
+
     count = len(features)
     spread = features.std(axis=0, ddof=1) * math.sqrt(1 + 1 / count) * stdtrit(count - 1, 0.95)
     return np.maximum(spread + LONG_TAIL * spread**2, LEAST_WHOLE_SPREAD)

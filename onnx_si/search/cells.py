@@ -3,15 +3,16 @@
 Places are in standard errors from the null value.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from onnx_si.ops.conditions import Slack
-from onnx_si.ops.device import Array
-from onnx_si.search.event import NO_SLACK, Event
+from onnx_si.ops.conditions import CellScores, Slack
+from onnx_si.ops.device import Array, Chords
+from onnx_si.search.event import NO_SLACK, Event, held
 from onnx_si.stats.intervals import IntervalSet
 
 # A slope is taken to a neighbour that is at least this share of the cell's width away. To a nearer
@@ -58,10 +59,11 @@ def _beside(end: float, outside: tuple[float, ...], least: float) -> float:
 
 
 class Point(NamedTuple):
-    """The flat `scores` at a place, and the event's `levels` there."""
+    """The flat `scores` at a place, the event's `levels` there, and `Track.sizes` of the scores."""
 
     scores: Array
     levels: list[float]
+    size: float
 
 
 @dataclass(frozen=True)
@@ -98,46 +100,45 @@ def _weights(places: tuple[float, float, float, float]) -> np.ndarray:
     return np.array(weights)
 
 
-def judge(
-    event: Event,
-    places: tuple[float, float, float, float],
-    points: list[Point],
-    noise: float,
-    shares: Shares,
-) -> Judgement:
-    """Where the event may hold in a cell, from the scores at its four `places`.
-
-    Each score may depart from its chord by float32's `noise` at the cell's ends, and at its middle
-    also by its chord error: its change of slope times the cell's width.
-    """
-    _, low, high, _ = places
-    z = np.array([low, (low + high) / 2, high])
+def at_each_level(
+    event: Event, places: tuple[float, float, float, float], points: list[Point], noise: float
+) -> list[CellScores]:
+    """A cell's scores at its four `places`, for each level of the event that may pass its floor."""
     weights = _weights(places)
     rows = [point.scores for point in points]
-    conditions = event.conditions
-    possible = certain = likely = IntervalSet()
-    largest = 0.0
+    found = []
     for levels in zip(*(point.levels for point in points)):
         slope_changes = weights.dot(levels)
-        of_level = max(map(abs, slope_changes.tolist()))
-        if max(levels[1:3]) + noise + of_level < conditions.floor:
-            continue
-        values, chord_errors, largest_error = event.score.device.chord_errors(
-            rows, weights, slope_changes, conditions.absolute
-        )
-        if not math.isfinite(
-            largest_error
-        ):  # Only beyond the span. Within it, a pass raises an error.
-            return Judgement(IntervalSet(((low, high),)), IntervalSet(), IntervalSet(), math.inf)
+        level_error = max(map(abs, slope_changes.tolist()))
+        if not max(levels[1:3]) + noise + level_error < event.conditions.floor:
+            level = np.array([levels[1], (levels[1] + levels[2]) / 2, levels[2]])
+            found.append(CellScores(rows, weights, slope_changes, level, noise, level_error))
+    return found
+
+
+def judge(
+    event: Event, cell: Cell, at_levels: list[tuple[CellScores, Chords]], shares: Shares
+) -> Judgement:
+    """Where the event may hold in a cell.
+
+    Each score may depart from its chord by float32's noise at the cell's ends, and at its middle
+    also by its chord error: its change of slope times the cell's width.
+    """
+    z = np.array([cell.low, (cell.low + cell.high) / 2, cell.high])
+    possible = certain = likely = IntervalSet()
+    largest = 0.0
+    for scores, (values, errors, largest_error, conditions, device) in at_levels:
+        if not math.isfinite(largest_error):  # Within the span, a pass would have raised an error.
+            whole = IntervalSet(((cell.low, cell.high),))
+            return Judgement(whole, IntervalSet(), IntervalSet(), math.inf)
         largest = max(largest, largest_error)
-        level = np.array([levels[1], (levels[1] + levels[2]) / 2, levels[2]])
+        with_slack = functools.partial(held, device, z, values, scores.level, conditions)
         # Where a condition sums the errors of two scores, the largest overstates the usual one.
         lowest = shares.out * largest_error / event.spread
-        loose = event.at_level(z, values, level, Slack(noise, chord_errors, lowest, of_level))
-        if loose:
-            strict = Slack(-noise, chord_errors, shares.sure * largest_error, of_level)
+        if loose := with_slack(Slack(scores.noise, errors, lowest, scores.level_error)):
             possible |= loose
-            if by_chords := event.at_level(z, values, level, NO_SLACK):
+            if by_chords := with_slack(NO_SLACK):
                 likely |= by_chords
-                certain |= event.at_level(z, values, level, strict)
+                least_error = shares.sure * largest_error
+                certain |= with_slack(Slack(-scores.noise, errors, least_error, scores.level_error))
     return Judgement(possible, certain, likely, largest)

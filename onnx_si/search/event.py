@@ -10,10 +10,23 @@ import numpy as np
 
 from onnx_si.graph.program import Program
 from onnx_si.ops.conditions import ABOVE, BELOW, Conditions, Slack
-from onnx_si.ops.device import Array
+from onnx_si.ops.device import Array, Device
 from onnx_si.stats.intervals import IntervalSet
 
 NO_SLACK = Slack()
+
+
+def held(
+    device: Device,
+    z: np.ndarray,
+    scores: Array,
+    level: np.ndarray,
+    conditions: Conditions,
+    slack: Slack,
+) -> IntervalSet:
+    """Where the `conditions` hold at one `level`, on pieces with the knots `z`."""
+    found, holes = device.holding(z, scores, level, conditions, slack)
+    return IntervalSet.of(found) - IntervalSet.of(holes) if holes else IntervalSet.of(found)
 
 
 @dataclass(frozen=True)
@@ -35,15 +48,14 @@ class Event(ABC):
 
     def along(self, z: np.ndarray, scores: Array) -> IntervalSet:
         """Where it holds on pieces with the knots `z`."""
-        found = [self.at_level(z, scores, level, NO_SLACK) for level in self.levels(scores)]
+        device = self.score.device
+        levels = self.levels(scores)
+        found = [held(device, z, scores, level, self.conditions, NO_SLACK) for level in levels]
         return functools.reduce(operator.or_, found)
 
-    def at_level(
-        self, z: np.ndarray, scores: Array, level: np.ndarray, slack: Slack
-    ) -> IntervalSet:
-        """Where the conditions hold at one of its `levels`."""
-        held, holes = self.score.device.holding(z, scores, level, self.conditions, slack)
-        return IntervalSet.of(held) - IntervalSet.of(holes) if holes else IntervalSet.of(held)
+    @functools.cached_property
+    def _has_above(self) -> bool:
+        return bool((self.conditions.sides == ABOVE).any())
 
     def at(self, scores: Array, slack: float = 0.0) -> np.ndarray:
         """Whether it holds for each row of `scores`, given `slack` as the benefit of the doubt."""
@@ -58,7 +70,7 @@ class Event(ABC):
             if not (passes := level + slack > conditions.floor).any():
                 return passes
             wrong = (sizes >= device.upload(high[:, None])) & below
-            if above.any():
+            if self._has_above:
                 wrong |= (sizes < device.upload(level[:, None] - slack)) & above
             return passes & ~device.download(wrong.any(axis=1))
 

@@ -154,9 +154,9 @@ def verify(network: Network, line: Line, pieces: Pieces) -> float:
     """The largest difference from onnxruntime at the middle of a piece of the reconstruction."""
     device = network.device
     middles = (pieces.z[:-1] + pieces.z[1:]) / 2
-    images = line.at(device.download(middles))
+    at, differences = device.download_all(middles, pieces.at(device, middles))
+    images = line.at(at)
     theirs = network.reconstruct(images)
-    differences = device.download(pieces.at(device, middles))
     differences -= theirs
     errors = largest(differences)
     suspect = ~(errors <= TOLERANCE * largest(images, theirs))

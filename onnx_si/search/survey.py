@@ -5,12 +5,13 @@ becomes of a cell depends only on the line and the event. A span says only how f
 Places are in standard errors from the null value.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from onnx_si.search.cells import Cell, Judgement, Point, Shares, judge
+from onnx_si.search.cells import Cell, Judgement, Point, Shares, at_each_level, judge
 from onnx_si.search.line import Density
 from onnx_si.search.tracks import Track
 from onnx_si.stats.intervals import Interval, IntervalSet
@@ -204,10 +205,16 @@ class Survey:
             del self.cells[-self.batch :]
             places = [cell.points for cell in taken]
             self._evaluate({at for four in places for at in four})
-            for cell, four in zip(taken, places):
-                judgement, noise_reach = self._judge(cell, four, shares)
+            event = self.track.event
+            scores = [
+                at_each_level(event, four, [self.known[at] for at in four], self._noise(cell))
+                for cell, four in zip(taken, places)
+            ]
+            chords = self.track.device.chords([*itertools.chain(*scores)], event.conditions)
+            for cell, own in zip(taken, scores):
+                judgement = judge(event, cell, [(each, next(chords)) for each in own], shares)
                 if judgement.possible:
-                    yield cell, judgement, noise_reach
+                    yield cell, *self._with_noise_reach(cell, judgement, own[0].noise)
             if len(self.known) > 4 * self.batch:
                 needed = {at for cell in self.cells[-2 * self.batch :] for at in cell.points}
                 self.known = {at: point for at, point in self.known.items() if at in needed}
@@ -219,24 +226,30 @@ class Survey:
                 self.line.null + np.array(fresh) * self.line.sd, self.precise
             )
             levels = np.transpose(self.track.event.levels(rows)).tolist()
-            self.known.update((at, Point(rows[i], levels[i])) for i, at in enumerate(fresh))
+            sizes = self.track.sizes(rows)
+            self.known.update(
+                (at, Point(rows[i], levels[i], sizes[i])) for i, at in enumerate(fresh)
+            )
 
-    def _judge(
-        self, cell: Cell, places: tuple[float, float, float, float], shares: Shares
+    def _noise(self, cell: Cell) -> float:
+        """How far rounding may move a condition at the cell's ends."""
+        size = max(self.known[cell.low].size, self.known[cell.high].size)
+        noise = self.track.event.spread * self.track.noise(max(-cell.low, cell.high), size)
+        return noise * PRECISE_NOISE if self.precise else noise
+
+    def _with_noise_reach(
+        self, cell: Cell, judgement: Judgement, noise: float
     ) -> tuple[Judgement, float]:
         track = self.track
-        points = [self.known[at] for at in places]
         distance = max(-cell.low, cell.high)
-        noise = track.event.spread * max(track.noise(distance, p.scores) for p in points[1:3])
-        noise *= PRECISE_NOISE if self.precise else 1.0
-        judgement = judge(track.event, places, points, noise, shares)
         if judgement.largest_error <= NOISY * noise:
             return judgement, math.inf
         image_rounding = track.image_rounding(distance) * (PRECISE_NOISE if self.precise else 1.0)
         if cell.width * self.line.speed > image_rounding / 8:
             return judgement, cell.width / 2 * NOISY * noise / judgement.largest_error
         # The scores jump here, and a chord would invent values.
-        held = track.event.at(track.device.xp.stack([point.scores for point in points[1:3]])).any()
+        ends = [self.known[at].scores for at in (cell.low, cell.high)]
+        held = track.event.at(track.device.xp.stack(ends)).any()
         whole = IntervalSet(((cell.low, cell.high),))
         return judgement._replace(likely=whole if held else IntervalSet()), math.inf
 

@@ -102,8 +102,14 @@ class Track:
         """float32's noise in an image that lies `distance` standard errors from the null value."""
         return NOISE * (self.line.start + self.line.speed * distance)
 
-    def noise(self, distance: float, scores: Array) -> float:
-        return self.image_rounding(distance) if self.residual else NOISE * float(abs(scores).max())
+    def sizes(self, scores: Array) -> list[float]:
+        """The largest of each row, where `noise` depends on that."""
+        if self.residual:
+            return [0.0] * len(scores)
+        return self.device.download(abs(scores).max(axis=1)).tolist()
+
+    def noise(self, distance: float, size: float) -> float:
+        return self.image_rounding(distance) if self.residual else NOISE * size
 
     def surveyed(self, z: np.ndarray, precise: bool) -> Array:
         """The scores by the fastest means, or else in float64, counted as the survey's."""
@@ -190,6 +196,7 @@ class Track:
         if self.plan.verify:
             work.max_error = max(work.max_error, verify(self.plan.network, self.line, output))
             work.verified_points += len(output)
+            return  # What is not finite fails to verify.
         finite = self.device.download(self.device.xp.isfinite(output.values).all(axis=1))
         if not finite.all():
             image = self.line.at(self.device.download(output.z)[~finite])[0]
@@ -205,15 +212,14 @@ class Track:
     def _piece_around(
         self, point: float, z: np.ndarray, scores: Array, stretch: Interval
     ) -> Interval:
-        """The nearest breakpoints on each side of `point`, among `z` and the scores' changes of
-        sign."""
-        breakpoints = z[
-            (z > stretch[0]) & (z < stretch[1])
-        ]  # A stretch's own ends are no breakpoints.
+        """The nearest knots or zeros of a score on each side of `point`, but for the stretch's
+        ends."""
+        breakpoints = z[(z > stretch[0]) & (z < stretch[1])]
         if self.event.conditions.absolute and z[0] <= point <= z[-1]:
             k = int(np.searchsorted(z[1:-1], point))
-            left, right = self.device.download(scores[k : k + 2])
-            moves = np.abs(right - left) > float(self.device.rounding(scores[k : k + 2]))
+            ends = scores[k : k + 2]
+            (left, right), rounding = self.device.download_all(ends, self.device.rounding(ends))
+            moves = np.abs(right - left) > rounding
             zeros = z[k] + (z[k + 1] - z[k]) * left[moves] / (left - right)[moves]
             breakpoints = np.append(breakpoints, zeros)
         below = float(breakpoints.max(initial=-math.inf, where=breakpoints <= point))
@@ -276,7 +282,8 @@ class Prober:
                 held = loosely = track.event.at(scores)
                 if not held.all():
                     far = float(np.abs(z[batch][part] - track.line.null).max()) / track.line.sd
-                    loosely = track.event.at(scores, TOLERATED * track.noise(far, scores))
+                    noise = track.noise(far, max(track.sizes(scores)))
+                    loosely = track.event.at(scores, TOLERATED * noise)
                 found[batch][part] = np.transpose([held, loosely])
         return found
 

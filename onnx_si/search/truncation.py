@@ -70,14 +70,14 @@ class Search(ABC):
         self,
         observed: float,
         span: Interval,
-        may_reject: Callable[[IntervalSet], bool] | None = None,
+        is_close_call: Callable[[IntervalSet], bool] | None = None,
     ) -> IntervalSet:
         """The set within `span`. If a guided search drops `observed`, the part that it dropped.
 
-        A set gets all its probes only if a test on it `may_reject`.
+        A set gets all its probes only if the test on it `is_close_call`.
         """
         self.observed = observed
-        self.may_reject = may_reject
+        self.is_close_call = is_close_call
         span = max(span[0], self.bounds[0]), min(span[1], self.bounds[1])
         self.track = replace(self.track, span=span)
         return self._around(observed, IntervalSet.of([span]))
@@ -108,9 +108,9 @@ class Search(ABC):
 
     def _matters(self, found: IntervalSet) -> bool:
         """Whether a hole in `found` could raise the level, or change what a fallback searches."""
-        if self.may_reject is None or self.fallback or self.observed not in found:
+        if self.is_close_call is None or self.fallback or self.observed not in found:
             return True
-        return self.may_reject(found)
+        return self.is_close_call(found)
 
     @cached_property
     def prober(self) -> Prober:

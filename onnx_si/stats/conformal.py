@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import betaincinv
 
 from onnx_si.base.arrays import AnyArray, namespace
 from onnx_si.base.messages import OptionError
@@ -90,6 +89,8 @@ class Ranking:
 
 def false_alarm_bound(ranked: int, alpha: float = 0.05, confidence: float = 0.9) -> float:
     """An upper confidence bound on the false alarms of one profile of `ranked` images."""
+    from scipy.special import betaincinv
+
     flagging = math.floor(alpha * (ranked + 1) + 1e-9)
     return float(betaincinv(flagging, ranked + 1 - flagging, confidence)) if flagging else 0.0
 

@@ -9,7 +9,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
 from onnx_si.stats.noise import LowRank, Stationary, float64_blocks
 
@@ -87,6 +86,8 @@ class Windows:
 
     def covered_at(self, shrinkage: float) -> bool:
         """Whether chance explains the worst window, if the target has this weight."""
+        from scipy.special import chdtri
+
         if not self.count:
             return True
         freedom = self.images - 1
@@ -96,6 +97,8 @@ class Windows:
 
 def _scatter_beyond_chance(ratios: np.ndarray, pixels: int, images: int) -> bool:
     """Of windows of so many `pixels`, which overlap, so that fewer of them are independent."""
+    from scipy.special import chdtri
+
     if not len(ratios):
         return False
     independent = max(len(ratios) / pixels, 1)

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from onnx_si.stats.noise import LowRank
 from onnx_si.stats.rates import FALSE_ALARM, excess_pvalues
@@ -62,6 +61,8 @@ def noise_fits(
 
     `noise` is `1 - shrinkage` times their sample covariance, plus a target.
     """
+    from scipy.special import log_ndtr
+
     count = len(groups)
     size = noise.diagonal.size
     rng = np.random.default_rng(0)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal, TypedDict
 
 import numpy as np
-from scipy.special import bdtrc, betaincinv, betaln
 
 # The far tail is checked at these shares of the level.
 TAIL = (1e-1, 1e-2, 1e-3, 1e-4)
@@ -73,6 +72,8 @@ def _effective(pvalues: np.ndarray, alpha: float, groups: np.ndarray | None) -> 
 
 def rate(pvalues: np.ndarray, alpha: float, groups: np.ndarray | None = None) -> Rate:
     """The share at most `alpha`, with Clopper and Pearson's interval at the effective count."""
+    from scipy.special import betaincinv
+
     hits = pvalues <= alpha
     size = _effective(pvalues, alpha, groups)
     share = float(hits.mean())
@@ -92,6 +93,8 @@ def _at_least(
     is beta-binomial. scipy.stats has these distributions, but importing it takes longer than a
     small batch.
     """
+    from scipy.special import bdtrc, betaln
+
     count = round(count)
     among = max(round(among), 1)
     if ranked is None or not count:
@@ -138,6 +141,8 @@ def shift(
     """Whether conformal p-values as a whole lie far from those of normal images, and which way."""
     values = np.array(pvalues)
     size = len(values) if groups is None else len(set(groups.tolist()))
+    if size < FEW:
+        return None
     small = np.mean(values <= EXTREME)
     large = np.mean(values > 1 - EXTREME)
     if small > 0.5 and _at_least(small * size, size, EXTREME, ranked) < UNLIKELY:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr, ndtri_exp
 
 from onnx_si.stats.intervals import Interval, IntervalSet
+from onnx_si.stats.tails import erfcx, inverse_log_tail, log_tail
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 GAUSS_LEGENDRE = list(zip(((_NODES + 1) / 2).tolist(), (_WEIGHTS / 2).tolist()))  # On (0, 1).
@@ -65,12 +65,15 @@ class TruncatedNormal:
         masses = np.exp(logs - log_sum(logs))
         part = np.searchsorted(np.cumsum(masses)[:-1], shares, side="right")
         within = np.clip(1 - (np.cumsum(masses)[part] - shares) / masses[part].clip(1e-300), 0, 1)
-        near, far = ((np.array(sides)[part] - mean) / self.sd).T
-        first = log_ndtr(-np.abs(near))
-        last = log_ndtr(-np.abs(far))
+        ends = (np.array(sides) - mean) / self.sd
+        near, far = np.abs(ends)[part].T
+        first, last = np.array([list(map(log_tail, pair)) for pair in np.abs(ends).tolist()])[
+            part
+        ].T
         with np.errstate(divide="ignore"):
-            distance = -ndtri_exp(first + np.log1p(within * np.expm1(last - first)))
-        return mean + self.sd * np.sign(far) * np.clip(distance, np.abs(near), np.abs(far))
+            tails = first + np.log1p(within * np.expm1(last - first))
+        distances = np.clip(list(map(inverse_log_tail, tails.tolist())), near, far)
+        return mean + self.sd * np.sign(ends[part, 1]) * distances
 
     def _sides(
         self, mean: float, start: float = -math.inf, stop: float = math.inf
@@ -120,6 +123,8 @@ class RandomizedNormal:
         return self._log_tail(point, mean, 1.0)
 
     def _log_tail(self, point: float, mean: float, side: float) -> float:
+        from scipy.special import log_ndtr
+
         spread = self.sd * math.sqrt(1 + self.gamma)
         blur = spread * math.sqrt(self.gamma)
         turn = mean + (point - mean) * (1 + self.gamma)  # The S at which T's median is `point`.

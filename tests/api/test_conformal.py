@@ -13,6 +13,7 @@ import onnx_si
 from onnx_si import Profile, SelectiveTest
 from onnx_si.conformal.split import training_groups
 from onnx_si.pipeline.ranking import Ranker
+from onnx_si.records.results import Core
 from onnx_si.stats import normality
 from onnx_si.stats.conformal import Ranking, false_alarm_bound
 from onnx_si.stats.rates import benjamini_hochberg
@@ -43,7 +44,8 @@ def scanned(fitter, profile, images, alpha=0.05, scan="all"):
     options = replace(fitter.options, alpha=alpha, scan=scan)
     setup = replace(setup, assumptions=replace(setup.assumptions, profile=profile, options=options))
     read = [*fitter._pipeline.reader.many(fitter._pipeline.reader.listing(np.array(images)))]
-    return [Ranker(setup, x).verdict for x in read]
+    rankers = [Ranker(setup, x) for x in read]
+    return [each.verdict(each.detection.choice.region, Core()) for each in rankers]
 
 
 @pytest.fixture
@@ -64,7 +66,7 @@ def in_turn(groups):
         yield [*groups[:place], groups[-1], *groups[place + 1 : -1]], groups[place]
 
 
-@pytest.mark.parametrize(("count", "scan"), [(19, "all"), (28, "all"), (19, "model")])
+@pytest.mark.parametrize(("count", "scan"), [(19, "scan"), (28, "all"), (19, "model")])
 def test_each_rank_comes_exactly_once_and_a_spot_is_found(count, scan, fitter):
     spot, pvalues = 600 * (np.arange(64) == 27).reshape(8, 8), []
     for normal, image in in_turn(list(rough(np.random.default_rng(count), count + 1))):
@@ -192,7 +194,7 @@ def test_it_follows_the_direction_the_windows_and_the_mask():
         profile = onnx_si.fit(model, plain(90, 0), **fitted)
         return SelectiveTest(model, profile=profile, **options).detect(image)
 
-    assert anomalous({"windows": [3]}).anomaly_window == 3
+    assert anomalous({"windows": [3], "scan": "scan"}).anomaly_window == 3
     assert anomalous({}).anomalous and anomalous({"direction": "darker"}).anomalous
     assert not anomalous({"direction": "brighter"}).anomalous
     assert not anomalous({"mask": mask}).anomalous

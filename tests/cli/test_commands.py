@@ -191,7 +191,14 @@ def test_a_batch_gives_each_image_files_of_its_own(cli, vae):
         Path(folder).mkdir()
         np.save(f"{folder}/x.npy", np.load(ANOMALOUS))
     cli("test", vae, "a", "b", "--save-region=out", "--plot=out/p.svg")
-    assert sorted(os.listdir("out")) == ["p-x-2.svg", "p-x.svg", "x-2-region.npy", "x-region.npy"]
+    assert sorted(os.listdir("out")) == [
+        "p-x-2.svg",
+        "p-x.svg",
+        "x-2-core.npy",
+        "x-2-region.npy",
+        "x-core.npy",
+        "x-region.npy",
+    ]
 
 
 @pytest.mark.parametrize("option", ["--csv", "--report", "--plot", "--save-region"])

@@ -10,7 +10,7 @@ import onnxruntime
 import pytest
 
 import onnx_si
-from onnx_si.export.assembly import StandIn
+from onnx_si.exporting.assembly import StandIn
 from onnx_si.models.washers import washers
 from tests.api.test_conformal import anomalib_export, plain
 from tests.conftest import ROOT

@@ -16,7 +16,7 @@ from scipy.io import wavfile
 import onnx_si
 from onnx_si.formats import reading
 from onnx_si.formats.sheets import Columns
-from onnx_si.images import patches
+from onnx_si.images.times import time_jumps
 from tests.api.test_conformal import plain
 from tests.graphs import Graph, autoencoder, saved
 
@@ -45,9 +45,11 @@ def sheet(name, values, **first):
 
 @settings(max_examples=12)
 @given(st.integers(0, 5), st.floats(-4, 4), st.floats(-20, 20), st.booleans())
-def test_a_columns_unit_changes_no_conformal_pvalue(tmp_path_factory, column, power, zero, is_log):
+def test_a_columns_unit_changes_no_pvalue_of_the_scan(
+    tmp_path_factory, column, power, zero, is_log
+):
     folder, steps = tmp_path_factory.mktemp("units"), [8] if is_log else []
-    options = {"patches": 8} if is_log else {}
+    options = {"scan": "scan"} | ({"patches": 8} if is_log else {})
     normal, new = rows(80 * (8 if is_log else 1), 0), rows(48, 1)
     new[::7, column] += 3
     found = []
@@ -143,7 +145,7 @@ def test_a_gap_or_a_jump_costs_only_its_patches_and_a_finding_has_its_time(cli):
     ],
 )
 def test_jumps_in_times_as_people_write_them(ids, expected):
-    assert patches.time_jumps(ids) == expected
+    assert time_jumps(ids)[0] == expected
 
 
 @pytest.mark.parametrize(("stride", "warned"), [(24, True), (7, False)])

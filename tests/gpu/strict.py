@@ -5,6 +5,7 @@ installed CuPy has. Its RawKernel runs the kernel's own source on the host.
 """
 
 import operator
+import sys
 import types
 
 import cupy
@@ -15,6 +16,28 @@ import scipy.special
 from tests.gpu.host import HostKernel
 
 transfers = {"to device": 0, "to host": 0}
+# The callers that made the host wait for the device: for a value, or for the size of a result.
+synchronisations = []
+SIZED_BY_VALUES = ("nonzero", "flatnonzero", "argwhere", "unique", "compress", "item", "tolist")
+
+
+def _synchronise():
+    frame = sys._getframe()
+    while frame.f_code.co_filename == __file__ or frame.f_code.co_name == "download":
+        frame = frame.f_back
+    synchronisations.append(frame.f_code.co_qualname)
+
+
+def _selects_by_mask(function, arguments):
+    if function is not operator.getitem:
+        return False
+    index = arguments[1] if isinstance(arguments[1], tuple) else arguments[1:]
+    return any(isinstance(part, DeviceArray) and part._host.dtype == bool for part in index)
+
+
+def _scalar(kind, array):
+    _synchronise()
+    return kind(array._host)
 
 
 def _unwrapped(value):
@@ -39,6 +62,8 @@ def _on_device(function, data_first=False):
             raise TypeError(f"{function.__name__} takes a device array, not {type(arguments[0])}")
         if keywords.keys() & {"initial", "where"}:
             raise TypeError("CuPy's reductions and ufuncs take neither `initial` nor `where`")
+        if function.__name__ in SIZED_BY_VALUES or _selects_by_mask(function, arguments):
+            _synchronise()
         with np.errstate(all="ignore"):
             keywords = {name: _unwrapped(value) for name, value in keywords.items()}
             return _wrapped(function(*_unwrapped(arguments), **keywords))
@@ -89,7 +114,7 @@ for _name in [
 for _name in ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert", "getitem", "setitem"]:
     setattr(DeviceArray, f"__{_name}__", _on_device(getattr(operator, _name)))
 for _kind in bool, int, float:
-    setattr(DeviceArray, f"__{_kind.__name__}__", lambda self, kind=_kind: kind(self._host))
+    setattr(DeviceArray, f"__{_kind.__name__}__", lambda self, kind=_kind: _scalar(kind, self))
 
 
 class _Namespace(types.ModuleType):
@@ -123,6 +148,7 @@ def _asarray(array):
 
 def _asnumpy(array):
     transfers["to host"] += 1
+    _synchronise()
     return array._host.copy()
 
 

@@ -146,7 +146,7 @@ def test_with_a_gpu_that_fails_auto_says_why_it_took_the_cpu(stand_in, monkeypat
     def headless(*_, **__):
         raise RuntimeError('cannot open source file "cuda_fp16.h"')
 
-    monkeypatch.setattr(onnx_si.graph.devices, "_has_driver", lambda: True)
+    monkeypatch.setattr(onnx_si.graph.devices, "has_driver", lambda: True)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert choose_device("auto", 1).name == "cuda"

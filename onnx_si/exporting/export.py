@@ -17,7 +17,7 @@ from onnx_si.base.messages import ModelError, OptionError, VerificationError, re
 from onnx_si.conformal.registry import verdict_name
 from onnx_si.conformal.scan import Scan
 from onnx_si.conformal.statistic import Measure, Statistic
-from onnx_si.export.assembly import StandIn, assembled, runnable
+from onnx_si.exporting.assembly import StandIn, assembled, runnable
 from onnx_si.formats.stored import Stored
 from onnx_si.graph import runtime, walk
 from onnx_si.graph.model import about
@@ -56,7 +56,7 @@ def export(
     outputs : sequence of str, optional
         Among `pvalue`, `map`, the verdict `anomalous` and `core`. By default the first two.
     **options
-        As for `Pipeline`. `profile` is needed.
+        As for `SelectiveTest`. `profile` is needed.
 
     Returns
     -------
