@@ -22,6 +22,8 @@ def namespace(values: AnyArray) -> Any:
 
 def taken(values: AnyArray, places: np.ndarray, axis: int) -> AnyArray:
     """The entries at these `places` along `axis`."""
+    if isinstance(values, np.ndarray):  # Most calls are small, and np.take would double their time.
+        return values.take(places, axis)
     xp = namespace(values)
     return xp.take(values, xp.asarray(places), axis=axis)
 
@@ -71,20 +73,20 @@ def _extended_places(length: int, before: int, after: int, mode: str) -> np.ndar
 def extended(values: AnyArray, axis: int, before: int, after: int, mode: str) -> AnyArray:
     """Longer along `axis`. `mode` is "constant" for zeros, "edge" or "symmetric", as in NumPy."""
     xp = namespace(values)
-    if mode != "constant":
-        places = _extended_places(values.shape[axis], before, after, mode)
-        if axis < values.ndim - 1:
-            return taken(values, places, axis)
-        # Along the last axis values are taken one by one, so only the margins are.
-        first = taken(values, places[:before], axis)
-        last = taken(values, places[before + values.shape[axis] :], axis)
+    shape = values.shape
+    if mode == "constant":
+        first = xp.zeros((*shape[:axis], before, *shape[axis + 1 :]), dtype=values.dtype)
+        last = first
+        if after != before:
+            last = xp.zeros((*shape[:axis], after, *shape[axis + 1 :]), dtype=values.dtype)
         return xp.concat([first, values, last], axis=axis)
-
-    def zeros(count: int) -> AnyArray:
-        shape = (*values.shape[:axis], count, *values.shape[axis + 1 :])
-        return xp.zeros(shape, dtype=values.dtype)
-
-    return xp.concat([zeros(before), values, zeros(after)], axis=axis)
+    places = _extended_places(shape[axis], before, after, mode)
+    if axis < values.ndim - 1:
+        return taken(values, places, axis)
+    # Along the last axis values are taken one by one, so only the margins are.
+    first = taken(values, places[:before], axis)
+    last = taken(values, places[before + shape[axis] :], axis)
+    return xp.concat([first, values, last], axis=axis)
 
 
 def filtered(planes: AnyArray, *taps: np.ndarray) -> AnyArray:

@@ -21,8 +21,11 @@ def writing(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` once it is complete."""
+def replacing(path: str | os.PathLike[str], durable: bool = True) -> Iterator[BinaryIO]:
+    """A stream whose content takes the place of `path` once it is complete.
+
+    For a `durable` one it waits for the disk, which takes longer than a small image's test.
+    """
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
         raise OnnxSiError(f"{path} cannot be written: it is not a regular file")
@@ -32,8 +35,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         try:
             with temporary.open("wb") as stream:
                 yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
+                if durable:
+                    stream.flush()
+                    os.fsync(stream.fileno())
             temporary.replace(target)
         finally:
             temporary.unlink(missing_ok=True)

@@ -31,6 +31,13 @@ def labelled(mask: np.ndarray, corners: bool = True) -> tuple[np.ndarray, list[t
     padded[(slice(1, -1),) * mask.ndim] = mask
     flat = padded.ravel()
     starts, stops = (np.flatnonzero(flat[1:] != flat[:-1]) + 1).reshape(-1, 2).T
+    if mask.ndim == 2 and _one_below_another(starts, stops, padded.shape[1]):
+        rows, columns = np.divmod([starts, stops], padded.shape[1])
+        box = (
+            slice(int(rows.min()) - 1, int(rows.max())),
+            slice(int(columns.min()) - 1, int(columns.max()) - 1),
+        )
+        return mask.astype(np.int32), [box]
     roots = _roots(len(starts), *_touching_runs(starts, stops, padded.strides[:-1], corners))
     is_root = roots == np.arange(len(roots))
     numbers = (np.cumsum(is_root) - 1)[roots]
@@ -43,6 +50,12 @@ def labelled(mask: np.ndarray, corners: bool = True) -> tuple[np.ndarray, list[t
     np.minimum.at(low, numbers, first)
     np.maximum.at(high, numbers, beyond)
     return labels, [tuple(map(slice, *ends)) for ends in zip(low.tolist(), high.tolist())]
+
+
+def _one_below_another(starts: np.ndarray, stops: np.ndarray, width: int) -> bool:
+    """Whether each run touches the next from above, as in most single spots."""
+    touch = (starts[1:] - width < stops[:-1]) & (stops[1:] - width > starts[:-1])
+    return bool(len(starts) and touch.all())
 
 
 def _touching_runs(

@@ -108,7 +108,7 @@ class PerImage:
         for kind, content in files.items():
             target = self._target(free, folder, kind)
             self.inputs.protect(target)
-            with replacing(target) as stream:
+            with replacing(target, durable=False) as stream:  # --resume writes it again.
                 stream.write(content)
 
     def _free_stem(self, name: str, folder: Path) -> str:

@@ -32,7 +32,9 @@ def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndar
     heights = deviations if deviations[peak] >= 0 else -deviations
     near = within_steps(passing, REACH)
     surroundings = heights[near & ~passing]
-    ground = max(float(np.median(surroundings)), 0.0) if surroundings.size else 0.0
+    ground = 0.0
+    if 2 * np.count_nonzero(surroundings > 0) >= surroundings.size > 0:
+        ground = max(float(np.median(surroundings)), 0.0)
     channel, *place = peak
     around_peak = [slice(max(at - START_REACH, 0), at + START_REACH + 1) for at in place]
     top = float(heights[channel][tuple(around_peak)].max())
@@ -40,7 +42,7 @@ def outline(deviations: np.ndarray, passing: np.ndarray, peak: Shape) -> np.ndar
     if deviations.ndim == 2:  # A sensor's finding stays with that sensor.
         high[np.arange(len(high)) != channel] = False
     high[peak] = True
-    labels, _ = labelled(high.any(axis=0))
+    labels, _ = labelled(any_channel(high)[0])
     return high & (labels == labels[*place])
 
 
@@ -108,11 +110,12 @@ def _connected(heat: np.ndarray, passing: np.ndarray, family: str) -> list[Part]
         apart[::2] = passing
         labels, boxes = labelled(apart)
         labels = labels[::2]
+        boxes = [box[1:] for box in boxes]
     else:
-        labels, boxes = labelled(any_channel(passing))
+        labels, boxes = labelled(any_channel(passing)[0])
+        labels = labels[None]
     parts = []
-    for label, box in enumerate(boxes, 1):
-        block = box[1:]
+    for label, block in enumerate(boxes, 1):
         inside = passing[:, *block] & (labels[:, *block] == label)
         peak = _argmax_in(block, heat, inside)
         parts.append(Part(float(heat[peak]), peak, family, block, inside, inside))
@@ -154,12 +157,7 @@ def _local_parts(reading: Reading, critical: float) -> list[Part]:
     features = [k for k in reading.local_features if reading.strengths[k] > critical]
     if not features:
         return []
-    heat = np.full(reading.grid, -np.inf, np.float32)
-    sources = np.zeros(reading.grid, np.int16)
-    for feature in features:
-        more = reading.heat_of(feature)
-        sources[more > heat] = feature
-        np.maximum(heat, more, out=heat)
+    heat, sources = reading.hottest(features)
     # The heat is in float32. The exact statistic decides for the strongest window.
     strongest = max(reading.strengths[k] for k in features)
     passing = (heat > np.float64(critical)) | (heat == heat.max())

@@ -30,6 +30,10 @@ from onnx_si.stats.conformal import Ranking
 # The two are matched at their medians and at these quantiles. Each has half of a level of 0.05.
 TAIL = np.linspace(0.93, 0.98, 6)
 
+# Under --score output the scan sees nothing but the model's map. It adds less there, so the model's
+# departure from its median counts so many times.
+MAP_WEIGHT = 1.4
+
 
 @dataclass(frozen=True)
 class Joined(Statistic):
@@ -66,7 +70,8 @@ class Joined(Statistic):
         spreads = np.quantile(pairs, TAIL, axis=0).mean(axis=0) - centres
         if not (spreads > TIED_SHARE * np.abs(centres)).all():
             return None, scans
-        gain = float(spreads[0] / spreads[1])
+        weight = MAP_WEIGHT if normal.options.score == "output" else 1.0
+        gain = float(weight * spreads[0] / spreads[1])
         offset = float(centres[0] - gain * centres[1])
         largest = np.array(
             [scores.get(index, LOWEST) for index in normal.split.calibration.tolist()]

@@ -56,19 +56,29 @@ class Inferred:
 
 
 def analyse(
-    setup: Setup, image: Image, settings: Settings, search: bool, progress: Progress | None
+    setup: Setup,
+    image: Image,
+    settings: Settings,
+    search: bool,
+    progress: Progress | None,
+    drawn: bool,
 ) -> Result:
     """Test an image. If a check fails, start again with fewer rewrites of the model."""
     try:
-        return _steps(setup, image, settings, search, progress)
+        return _steps(setup, image, settings, search, progress, drawn)
     except VerificationError as error:
         if not setup.network.may_explain(error):
             raise
-    return analyse(setup.less_rewritten, image, settings, search, progress)
+    return analyse(setup.less_rewritten, image, settings, search, progress, drawn)
 
 
 def _steps(
-    setup: Setup, image: Image, settings: Settings, search: bool, progress: Progress | None
+    setup: Setup,
+    image: Image,
+    settings: Settings,
+    search: bool,
+    progress: Progress | None,
+    drawn: bool,
 ) -> Result:
     start = time.perf_counter()
     sha256 = digest(image.values)
@@ -76,7 +86,7 @@ def _steps(
     detection = ranker.detection
     selection = select(setup, image, detection, sha256)
     core = ranker.core(selection.choice.region)
-    verdict = ranker.verdict(selection.choice.region, core)
+    verdict = ranker.verdict(selection.choice.region, core, drawn)
     notices = [*image.warnings, *_notices(setup, image, detection, selection, sha256)]
     if search:
         inferred = infer(setup, image, selection, settings, progress)

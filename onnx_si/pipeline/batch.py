@@ -116,7 +116,8 @@ class Worker:
 
     def __call__(self, job: Job, progress: Progress | None = None) -> Outcome:
         image, earlier = job
-        result = _resumed(self.pipeline, image, earlier) or self.pipeline.attempt(image, progress)
+        result = _resumed(self.pipeline, image, earlier)
+        result = result or self.pipeline.attempt(image, progress, drawn=self.extract is not None)
         if self.extract is None or result.maps is None or not isinstance(image, Image):
             return Outcome(result, image.origin)
         return Outcome(result.bare(), image.origin, self.extract(image, result))

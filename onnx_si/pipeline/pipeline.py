@@ -178,24 +178,28 @@ class Pipeline:
         return Ranker(self.setup(image.layout, image.inputs), image)
 
     def analyse(
-        self, image: Image, search: bool = True, progress: Progress | None = None
+        self,
+        image: Image,
+        search: bool = True,
+        progress: Progress | None = None,
+        drawn: bool = False,
     ) -> Result:
-        """Test an image that has been read."""
+        """Test an image that has been read. `drawn` says that its heat map is wanted next."""
         if self.model.one_score and self.ranking is None:
             raise OptionError("a model's one score has only a conformal p-value; give a --profile")
         setup = self.setup(image.layout, image.inputs)
         search = search and self.options.search != "none"
         with blas_threads(setup.network.device, self.threads):
-            result = analyse(setup, image, self.settings_of(image), search, progress)
+            result = analyse(setup, image, self.settings_of(image), search, progress, drawn)
         result.warnings[:0] = self.warnings
         return without_place(result) if self.model.one_score else result
 
-    def attempt(self, image: Read, progress: Progress | None = None) -> Result:
+    def attempt(self, image: Read, progress: Progress | None = None, drawn: bool = False) -> Result:
         """Like `analyse`, with an error as a result."""
         if isinstance(image, Unread):
             return self.failure(image, str(image.error))
         try:
-            return self.analyse(image, True, progress)
+            return self.analyse(image, True, progress, drawn)
         except OnnxSiError as error:
             return self.failure(image, str(error))
         except MemoryError:

@@ -115,7 +115,8 @@ class Ranker:
             region = region & (measure.values > measure.ranking.critical(self.options.alpha))
         return region
 
-    def verdict(self, region: np.ndarray, core: Core) -> Verdict | None:
+    def verdict(self, region: np.ndarray, core: Core, drawn: bool = False) -> Verdict | None:
+        """Unless it is about to be `drawn`, it lets go of the feature maps, which are large."""
         statistic = self.setup.assumptions.verdict
         if statistic is None or (measure := self.measure(verdict_name(self.options))) is None:
             return None
@@ -126,7 +127,9 @@ class Ranker:
                 mask=findings.mask_of(places.parts, measure.grid),
                 peak=places.peak,
                 places=self._described(places.parts, measure.ranking, region, core),
-                heat=Deferred(partial(_heat, statistic, image, self.options)),
+                heat=Deferred(
+                    partial(_heat, statistic, image, self.options, measure if drawn else None)
+                ),
                 critical=measure.ranking.critical(self.options.alpha),
                 normal=measure.ranking.statistics,
             )
@@ -142,9 +145,10 @@ class Ranker:
         return findings.described(parts, ranking, self.options.alpha, excess, region, core.pixels)
 
 
-def _heat(statistic: Statistic, image: Scored, options: Options) -> np.ndarray:
-    """It measures the image again, since a result that held every feature map would be large."""
+def _heat(
+    statistic: Statistic, image: Scored, options: Options, kept: Measure | None
+) -> np.ndarray:
     with np.errstate(all="ignore"):
-        measure = statistic.measure(image, options)
+        measure = kept or statistic.measure(image, options)
         assert measure is not None
         return measure.heat()

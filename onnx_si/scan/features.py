@@ -167,9 +167,15 @@ class Reading:
         values = self.map_of(self.feature_map(feature))
         return -values if feature % 2 else values
 
-    def heat_of(self, feature: int) -> AnyArray:
-        """At each pixel, the statistic that the window there would give alone, by this feature."""
-        return self._finite(self._heat_of(feature))
+    def hottest(self, features: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """`heat` by these `features` alone, and the one that gives it at each pixel."""
+        heat = np.full((1, *self.grid), -np.inf, np.float32)
+        sources = np.full(heat.shape, features[0], np.int16)
+        for feature in features:
+            more = self._heat_of(feature)
+            np.copyto(sources, feature, where=more > heat)
+            np.maximum(heat, more, out=heat)
+        return self._finite(heat), sources[0]
 
     def _finite(self, heat: AnyArray) -> AnyArray:
         """Without its first axis. What overflowed is as hot as the whole image."""

@@ -26,8 +26,9 @@ def spatial_axes(values: AnyArray) -> tuple[int, ...]:
 
 def _three(values: AnyArray, axis: int, step: int) -> AnyArray:
     """The sums of three values that lie `step` apart. It is `2 * step` shorter."""
-    total = sliced(values, axis, 0, -2 * step) + sliced(values, axis, 2 * step)
-    total += sliced(values, axis, step, -step)
+    before = (slice(None),) * axis
+    total = values[*before, : -2 * step, ...] + values[*before, 2 * step :, ...]
+    total += values[*before, step:-step, ...]
     return total
 
 

@@ -1,5 +1,6 @@
 """Split conformal p-values, and a sequential test of whether too many of them are small."""
 
+import bisect
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,7 +55,8 @@ class Ranking:
         return xp.take(xp.asarray(pvalues), passed, axis=0)
 
     def pvalue(self, statistic: float) -> float:
-        return float(self.pvalues(np.array([statistic]))[0])
+        edges, pvalues = self._steps
+        return float(pvalues[bisect.bisect_left(edges, np.float64(statistic))])
 
     def flags(self, pvalue: float, alpha: float) -> bool | None:
         """The verdict. There is none where no p-value could reach `alpha`."""

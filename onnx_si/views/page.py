@@ -1,10 +1,12 @@
 """A result as HTML, with its scene as SVG. That takes a hundredth of matplotlib's time."""
 
 import base64
+import functools
 import html
 import io
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +65,8 @@ def _svg(width: float, height: float, title: str, content: str) -> str:
     )
 
 
-def _text(x: float, y: float, content: object, style: str = "") -> str:
+@functools.lru_cache(1024)  # Most labels are the same in every image.
+def _text(x: float, y: float, content: str, style: str = "") -> str:
     return f'<text x="{x:.0f}" y="{y:.0f}"{style}>{escaped(content)}</text>'
 
 
@@ -119,11 +122,11 @@ def _plane(plane: Plane, exact: bool) -> str:
     x0 = 34 + max(160 - width, 0) / 2
     y0 = 20
 
-    def x(at: np.ndarray | float) -> np.ndarray:
-        return x0 + width * (np.asarray(at) - left) / (right - left)
+    def x(at: Any) -> Any:
+        return x0 + width * (at - left) / (right - left)
 
-    def y(at: np.ndarray | float) -> np.ndarray:
-        return y0 + height * (np.asarray(at) - top) / (bottom - top)
+    def y(at: Any) -> Any:
+        return y0 + height * (at - top) / (bottom - top)
 
     place = f'x="{x0:.0f}" y="{y0}" width="{width:.0f}" height="{height:.0f}"'
     parts = [
@@ -139,7 +142,7 @@ def _plane(plane: Plane, exact: bool) -> str:
     ]
     if len(runs := _outline(plane)):
         ends = np.rint(np.stack([x(runs[..., 0]), y(runs[..., 1])], -1)).astype(int).reshape(-1, 4)
-        path = "".join("M{} {} {} {}".format(*run) for run in ends.tolist())
+        path = ("M{} {} {} {}" * len(ends)).format(*ends.ravel().tolist())
         parts.append(f'<path d="{path}" stroke="{plane.colour}" stroke-width="1.5" fill="none"/>')
     for box in plane.boxes:
         (a, c) = x(np.array(box.edges[::2]))
@@ -149,10 +152,11 @@ def _plane(plane: Plane, exact: bool) -> str:
             'stroke-width="1.5" fill="none"/>'
         )
         style = f' fill="{BOX}" stroke="#000" stroke-width="2" paint-order="stroke" font-size="13"'
-        parts.append(_text(c + 6, b - 1, box.number, style))
+        parts.append(_text(c + 6, b - 1, str(box.number), style))
     return _svg(2 * x0 + width - 22, height + 52, plane.title, "".join(parts))
 
 
+@functools.lru_cache(64)
 def _ticks(one: float, other: float, least: float = 0.0) -> list[float]:
     """Two to five round numbers in a range."""
     low, high = sorted((one, other))

@@ -97,7 +97,9 @@ class Plane:
         low, high = self.limits
         levels = ((self.values - low) * (255 / (high - low or 1)) + 0.5).clip(0, 255)
         levels = levels.astype(np.uint8)
-        colours = np.moveaxis(levels, 0, -1) if len(levels) == 3 else self.palette[levels[0]]
+        colours = (
+            np.moveaxis(levels, 0, -1) if len(levels) == 3 else self.palette.take(levels[0], 0)
+        )
         if self.core is not None:
             fill = np.frombuffer(bytes.fromhex(CORE[1:]), np.uint8)
             colours[self.core] = FILLED * fill + (1 - FILLED) * colours[self.core]
@@ -105,12 +107,15 @@ class Plane:
 
     def edges(self) -> np.ndarray:
         """The straight runs of pixel edges around the outline, as (runs, 2 ends, x and y)."""
-        if self.outline is None:
+        if self.outline is None or not self.outline.any():
             return np.zeros((0, 2, 2))
+        padded = np.zeros(np.add(self.outline.shape, 2), bool)
+        padded[1:-1, 1:-1] = self.outline
         runs = []
-        for turned, inside in enumerate([self.outline, self.outline.T]):
-            across = np.diff(inside, axis=0, prepend=False, append=False)
-            ends = np.argwhere(np.diff(across, axis=1, prepend=False, append=False))
+        for turned, inside in enumerate([padded, padded.T]):
+            across = inside[1:] != inside[:-1]
+            changes = across[:, 1:] != across[:, :-1]
+            ends = np.transpose(np.divmod(np.flatnonzero(changes), changes.shape[1]))
             runs.append((ends if turned else ends[:, ::-1]).reshape(-1, 2, 2))
         left, right, bottom, top = self.extent
         size = np.array([right - left, bottom - top]) / self.outline.shape[::-1]
