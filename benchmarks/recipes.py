@@ -37,7 +37,7 @@ def _row(model: Any, data: dict[str, np.ndarray], **options: Any) -> dict[str, s
 
 
 def denoiser(corpus: Path | None, folder: Path) -> Rows:
-    for name in SETS:
+    for name in SETS[:2]:
         data = dict(np.load(cases.needed(corpus) / f"real/{name}.npz"))
         model, seconds = _trained("denoiser", data, folder)
         result = onnx_si.SelectiveTest(model, sigma=10, threshold=10).run(data["anomalous"][0])

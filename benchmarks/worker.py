@@ -16,15 +16,15 @@ from typing import Any
 
 import onnxruntime
 
-import onnx_si
+from onnx_si import Detector, OnnxSiWarning, Result, SelectiveTest
 
 
 def _tester(model: Path, options: dict[str, Any]) -> Callable[[Any], Any]:
     through = options.pop("through", None)
     if through is None:
-        return onnx_si.SelectiveTest(model, **options).run
+        return SelectiveTest(model, **options).run
     if through == "Detector":
-        return onnx_si.Detector(model, **options)
+        return Detector(model, **options)
     one_thread = onnxruntime.SessionOptions()
     one_thread.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(through, one_thread)
@@ -32,7 +32,7 @@ def _tester(model: Path, options: dict[str, Any]) -> Callable[[Any], Any]:
 
 
 def main(path: str) -> None:
-    warnings.simplefilter("ignore", onnx_si.OnnxSiWarning)
+    warnings.simplefilter("ignore", OnnxSiWarning)
     model, images, options = pickle.loads(Path(path).read_bytes())
     test = None
     for line in sys.stdin:
@@ -43,7 +43,7 @@ def main(path: str) -> None:
             "seconds": time.perf_counter() - start,
             "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
         }
-        keys = result.to_dict() if isinstance(result, onnx_si.Result) else {}
+        keys = result.to_dict() if isinstance(result, Result) else {}
         print(json.dumps(keys | found), flush=True)
 
 

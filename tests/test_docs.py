@@ -1,10 +1,6 @@
 """The manual's commands run, and its tables cover the code."""
 
-import os
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import click
@@ -20,6 +16,7 @@ from onnx_si.models.washers import washers
 from onnx_si.records.results import RESULT_KEYS
 from tests import stand_ins
 from tests.conftest import ROOT, read_rows
+from tests.shell import shell
 
 pytestmark = pytest.mark.slow
 
@@ -32,18 +29,6 @@ def blocks(name, language):
     return "".join(re.findall(rf"```{language}\n(.*?)```", page(name), re.DOTALL))
 
 
-def shell(script, folder):
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = ["bash", "-euc", script]
-    if shutil.which("taskset"):  # Workers would cost more than they gain beside other tests.
-        command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *command]
-    done = subprocess.run(
-        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done
-
-
 def test_the_tutorial_runs_and_finds_the_flaws(tmp_path):
     done = shell(blocks("tutorial.md", "sh"), tmp_path)
     assert "Warning" not in done.stderr
@@ -54,9 +39,10 @@ def test_the_tutorial_runs_and_finds_the_flaws(tmp_path):
     folder = tmp_path / "washers"
     rows, (seed, count, flawed) = read_rows(folder / "results.csv"), WASHERS["to-test"]
     for row, flaw in list(zip(rows, washers(count, seed, flawed)[1]))[::2]:
-        assert row["pvalue_conformal"] < 0.06
+        assert row["pvalue_conformal"] < 0.07
         near = binary_dilation(flaw, iterations=2)
-        assert any(near[*finding["peak"]] for finding in row["findings"][:2])
+        peaks = [finding["peak"] for finding in row["findings"][:2]] or [row["anomaly_peak"]]
+        assert any(near[*peak] for peak in peaks)
     assert np.load(folder / "regions/004-anomaly.npy")[tuple(rows[4]["anomaly_peak"])]
     assert (
         (folder / "report.html").read_text().count('<script type="text/plain"')

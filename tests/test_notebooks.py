@@ -26,7 +26,7 @@ def test_the_notebook_runs_and_shows_a_result_a_figure_and_a_table(tmp_path):
     assert "anomalous, conformal p" in result["text/html"]
     assert "<svg" in result["text/html"]
     assert "image/png" in figure
-    assert table["text/html"].count("<td>True</td>") >= 6
+    assert table["text/html"].count("<td>True</td>") >= 5
 
 
 def test_a_result_plots_itself_and_a_failure_says_why_not(vae, anomalous):

@@ -16,11 +16,11 @@ from torch.nn import functional
 
 WIDTHS = 8, 16, 32, 32
 BATCH = 12
-# Blotches are drawn on a grid of so many points a side. What is under WEAK is set to zero, and the
-# rest has the STRENGTH in standard deviations of the images.
+# Blotches are drawn on a grid of so many points a side. They are shrunk toward zero by WEAK, and
+# then multiplied by STRENGTH times the images' standard deviation. That was chosen on `brain`.
 GRIDS = 6, 12
 WEAK = 0.5
-STRENGTH = 1.5
+STRENGTH = 3.0
 
 
 def block(inputs: int, outputs: int) -> nn.Sequential:

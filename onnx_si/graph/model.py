@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from onnx import GraphProto, ModelProto, TensorProto, ValueInfoProto
+from onnx import GraphProto, ModelProto, TensorProto
 
 from onnx_si.base.messages import LimitError, ModelError, Notice, OptionError, reported_as
 from onnx_si.graph import axes, compose, convert, refusals, walk
@@ -125,7 +125,7 @@ def read_model(
         graph = proto.graph
         outputs = {value.name: walk.declared_shape(value) for value in graph.output}
         walk.prune(graph, _candidates(graph, output, planar, head.picks))
-        one_score = planar and all(map(_is_one_number, graph.output))
+        one_score = planar and bool(graph.input) and _gives_one_number(graph)
         drawn = replace_normals(graph)
         convert.replace_erfc(graph)
         walk.prune(graph, [value.name for value in graph.output])  # The draws' seeds go too.
@@ -160,9 +160,12 @@ def read_model(
     )
 
 
-def _is_one_number(output: ValueInfoProto) -> bool:
-    shape = walk.declared_shape(output)
-    return shape is not None and all(length == 1 for length in shape[1:])
+def _gives_one_number(graph: GraphProto) -> bool:
+    """Whether each output has, by its declared shape, one value for each image of a batch."""
+    taken = walk.declared_shape(graph.input[0]) or ()
+    batches = {1, None, taken[0]} if len(taken) > 1 else {1}
+    shapes = map(walk.declared_shape, graph.output)
+    return all(s is not None and set(s[:1]) <= batches and set(s[1:]) <= {1} for s in shapes)
 
 
 def _is_plain(model: ModelProto) -> bool:

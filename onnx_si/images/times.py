@@ -42,7 +42,8 @@ def time_jumps(ids: Sequence[str]) -> tuple[list[int], list[Notice]]:
     best = min(readings, key=lambda name: len(readings[name]))
     jumps = readings[best]
     notices = [_of_jumps(ids, jumps)] if jumps else []
-    if readings.get("day first", jumps) != readings.get("month first", jumps):
+    orders = [readings.get(name) for name in ("day first", "month first")]
+    if jumps in orders and None not in orders and orders[0] != orders[1]:
         notices.append(_of_order(written[0], best))
     return jumps, notices
 

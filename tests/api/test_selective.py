@@ -240,21 +240,16 @@ def test_the_settings_repeat_the_run(vae, anomalous):
     )
 
 
-def test_a_plain_test_loads_no_heavy_library(vae):
+@pytest.mark.parametrize("with_profile", [False, True])
+def test_a_plain_test_loads_no_heavy_library(with_profile, vae, tmp_path):
     code = (
         "import sys; from onnx_si.cli.main import main; "
         "main(['test', *sys.argv[1:], '--device=cpu'], standalone_mode=False); print(*sys.modules)"
     )
     command = [sys.executable, "-c", code, vae, onnx_si.example("anomalous.npy")]
+    if with_profile:
+        onnx_si.fit(vae, np.random.default_rng(0).normal(size=(40, 16, 16))).save(tmp_path / "p")
+        command.append(f"--profile={tmp_path / 'p'}")
     loaded = set(subprocess.run(command, capture_output=True, text=True, check=True).stdout.split())
-    assert "onnxruntime" in loaded
-    assert not loaded & {
-        "torch",
-        "tensorflow",
-        "matplotlib",
-        "PIL",
-        "scipy.stats",
-        "scipy.optimize",
-        "cupy",
-        "loky",
-    }
+    heavy = "torch tensorflow scipy matplotlib PIL cupy loky ndonnx dateutil charset_normalizer"
+    assert "onnxruntime" in loaded and not loaded & set(heavy.split())

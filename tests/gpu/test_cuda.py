@@ -4,6 +4,7 @@ The op suite and the main job also run on the stand-in, through the `device` fix
 """
 
 import dataclasses
+import json
 import sys
 import warnings
 
@@ -121,7 +122,7 @@ def test_the_stand_in_catches_a_planted_fault(forward, complaint, stand_in, monk
 def test_the_command_on_the_stand_in(options, stand_in, cli, vae):
     gpu, cpu = (
         cli.rows("test", vae, onnx_si.example("anomalous.npy"), f"--device={d}", *options)[0]
-        for d in ("auto", "cpu")
+        for d in ("cuda", "cpu")
     )
     assert (gpu["device"], cpu["device"]) == ("cuda", "cpu")
     assert gpu["log10_pvalue"] == pytest.approx(cpu["log10_pvalue"], abs=1e-7)
@@ -140,6 +141,26 @@ def test_pieces_stay_on_the_device_within_a_budget_from_its_free_memory(stand_in
     assert sum(map(len, plan.model(image=line))) > 100
     assert stand_in.transfers == before
     assert plan.budget == 2**30 // 2
+
+
+@pytest.mark.parametrize("select", ["region", "peak"])
+def test_a_search_waits_for_the_device_at_most_80_times(select, stand_in, vae, anomalous):
+    test = onnx_si.SelectiveTest(vae, device="cuda", select=select)
+    stand_in.synchronisations.clear()
+    assert test.run(anomalous).status == "tested"
+    assert 10 < len(stand_in.synchronisations) <= 80
+
+
+def test_auto_takes_the_gpu_only_for_a_large_search_and_says_so(stand_in, cli, vae, monkeypatch):
+    def taken(*options):
+        done = cli("test", vae, onnx_si.example("anomalous.npy"), "--json", *options)
+        return json.loads(done.stdout)["device"], done.stderr.partition(",")[0].strip()
+
+    monkeypatch.setattr(onnx_si.graph.devices, "has_driver", lambda: True)
+    assert taken() == ("cpu", "--device auto took the CPU")
+    monkeypatch.setattr(onnx_si.graph.network, "LARGE_IMAGE", 256)
+    assert taken() == ("cuda", "--device auto took the GPU.")
+    assert taken("--search=none") == ("cpu", "")
 
 
 def test_with_a_gpu_that_fails_auto_says_why_it_took_the_cpu(stand_in, monkeypatch):

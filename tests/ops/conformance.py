@@ -151,10 +151,11 @@ def document(passed):
     applying = [case for case in cases() if not case.excuse]
     total = Counter(case.node.op_type for case in applying)
     good = Counter(case.node.op_type for case in applying if case.name in passed)
-    rows = [
-        f"| {op} | {r.kind} | {good[op]} / {total[op]} | {r.limits} |"
-        for op, r in sorted(RULES.items())
-    ]
+    rules = sorted(RULES.items())
+    kinds = sorted({r.kind for _, r in rules})
+    rows = [f"| {k} | {', '.join(op for op, r in rules if r.kind == k)} |" for k in kinds]
+    limits = dict.fromkeys(r.limits for _, r in rules if r.limits)
+    limited = [f"| {', '.join(op for op, r in rules if r.limits == k)} | {k} |" for k in limits]
     excused = Counter((case.excuse, case.node.op_type) for case in cases() if case.excuse)
     reasons = []
     for reason in dict.fromkeys(EXCUSED.values()):
@@ -166,6 +167,7 @@ def document(passed):
         passed=good.total(),
         total=total.total(),
         rows="\n".join(rows),
+        limited="\n".join(limited),
         reasons="\n".join(reasons),
     )
 
@@ -183,9 +185,13 @@ The cases are the float node cases of onnx {version}. Each is checked against it
 and along a random line against onnxruntime: {passed} of {total} pass. An op with no such case
 has a line test in `tests/ops/test_rules.py`.
 
-| op | kind | cases passed | limits |
-|---|---|---|---|
+| kind | ops |
+|---|---|
 {rows}
+
+| ops | limits |
+|---|---|
+{limited}
 
 ## Cases that do not apply
 

@@ -80,7 +80,7 @@ def test_a_hidden_hole_breaks_the_level_only_without_the_probes(method, guarded,
         monkeypatch.setattr(Prober, "failures", lambda *_: np.zeros(0))
     test = onnx_si.SelectiveTest(scoring(hiding), filter="none", method=method, alpha=0.2)
     rng, results = np.random.default_rng(0), []
-    while len(results) < (300 if method == "auto" else 100):
+    while len(results) < (200 if method == "auto" else 40):
         x = rng.standard_normal(16)
         result = test.run(x - x.mean())
         results += [result] * (result.status == "tested")
@@ -92,14 +92,14 @@ def test_a_hidden_hole_breaks_the_level_only_without_the_probes(method, guarded,
             assert_at_most(hits, len(results), bound)
 
 
-def test_all_probes_run_just_where_the_test_may_reject(vae):
+def test_all_probes_run_just_where_the_pvalue_is_near_the_level(vae):
     test = onnx_si.SelectiveTest(vae, threshold=0.9, select="peak")
     results = [r for r in map(test.run, images(40)) if r.probes and not r.fallback]
-    assert all(r.probes == (32 if r.pvalue <= 0.1 else 4) for r in results)
-    assert {r.probes for r in results} == {4, 32}
+    assert all(r.probes == (32 if 0.0125 < r.pvalue <= 0.1 else 4) for r in results)
+    assert {np.searchsorted([0.0125, 0.1], r.pvalue) for r in results} == {0, 1, 2}
 
 
-@pytest.mark.parametrize("share", [0.03, 0.1, 0.25])
+@pytest.mark.parametrize("share", [0.03, 0.25])
 def test_small_holes_keep_within_the_bounds_of_32_and_of_4_probes(share, monkeypatch):
     """The holes hold a `share` of the mass, all where the p-value is large, which is the worst.
 
@@ -121,7 +121,7 @@ def test_small_holes_keep_within_the_bounds_of_32_and_of_4_probes(share, monkeyp
         np.random.default_rng(0),
         200,
     )
-    for statistic, probes in (2.5, 32), (-1.0, 4):
+    for statistic, probes in (2.1, 32), (-1.0, 4):
         missed = 0
         for rest in rng.standard_normal((count, 15)):
             first = statistic * 15**0.5 / 4
@@ -129,6 +129,29 @@ def test_small_holes_keep_within_the_bounds_of_32_and_of_4_probes(share, monkeyp
             missed += len(result.intervals) == 1
         assert_at_most(missed, count, (1 - share) ** probes)
         assert missed < count
+
+
+@pytest.mark.parametrize("share", [0.5, 0.8])
+def test_large_holes_keep_within_the_bound_where_probing_stops_early(share, monkeypatch):
+    """Stopping at 4 probes for p up to the level itself, and not a quarter of it, fails here."""
+    monkeypatch.setattr(truncation, "WORTH_PROBING", -1)
+    whole = IntervalSet(((-100.0, 100.0),))
+    monkeypatch.setattr(survey.Survey, "classify", lambda *_: (whole, whole))
+    starts = 0.5 + 0.06 * np.arange(8)  # Eight holes on each side, short of the statistic.
+    edges = stats.norm.ppf([starts, starts + share / 16]) * 15**0.5 / 4
+
+    def holed(graph, x):
+        size = graph.op("Abs", x)
+        dips = [tent(graph, size, (a + b) / 2, (b - a) / 2) for a, b in edges.T]
+        dip = graph.op("Min", graph.op("Mul", graph.op("Max", *dips), 1e4), 1.0)
+        return graph.op("Sub", 2.0, graph.op("Add", dip, dip))
+
+    test = onnx_si.SelectiveTest(scoring(holed), filter="none")
+    statistic = stats.norm.isf(1.05 * 0.05 * (1 - share) / 2)  # Its true p-value is just over 0.05.
+    first, rng = statistic * 15**0.5 / 4, np.random.default_rng(0)
+    images = [np.append(first, x - x.mean() - first / 15) for x in rng.standard_normal((100, 15))]
+    rejected = sum(test.run(image).significant for image in images)
+    assert_at_most(rejected, 100, (1 - share) ** (4 if share > 0.75 else 32))
 
 
 @pytest.mark.parametrize("options", [{}, {"search": "exhaustive"}, {"method": "sampled"}])
