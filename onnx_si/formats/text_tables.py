@@ -162,6 +162,8 @@ def cells_of(
         cells = [cell.strip() for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and (keep_marked or not cells[0].startswith("#") or DATA.fullmatch(cells[0])):
+        if not cells or cells[0].startswith("```"):  # Markdown's fence around a pasted table.
+            continue
+        if keep_marked or not cells[0].startswith("#") or DATA.fullmatch(cells[0]):
             rows.append((reader.line_num, cells))
     return rows

@@ -68,7 +68,7 @@ def test_numbers_as_names_are_a_header_where_the_file_types_them(suffix):
 @pytest.mark.parametrize("units", ["s,-,-,-", "-,mV,-,-", "s,mV,mV,%", "[s],[-],[V],[A]"])
 def test_a_row_of_units_is_neither_the_header_nor_a_sample(units):
     header, *lines = FRAME.rename_axis("t").to_csv().splitlines()
-    Path("t.csv").write_text("\n".join([header, units, *lines]))
+    Path("t.csv").write_text("\n".join(["```csv", header, units, *lines, "```"]))
     assert_read("t.csv", id="t")
     assert_read("t.csv", np.c_[range(6), VALUES], ("t", "Na", "K", "Cl"))
 
