@@ -36,6 +36,8 @@ def read_hdf5(path: Path, only: str | None = None) -> list[Stored]:
     with h5py.File(path, "r") as file:
         datasets = dict(_datasets(h5py, file, "", path.parent, {file}))
         if only is None:  # An array that has several names counts once.
+            reached = {name: item for name, item in datasets.items() if item is not None}
+            datasets = reached or datasets
             first_names = {item: name for name, item in reversed(datasets.items())}
             datasets = {name: item for name, item in datasets.items() if first_names[item] == name}
         elif only.strip("/") in datasets:
@@ -45,7 +47,7 @@ def read_hdf5(path: Path, only: str | None = None) -> list[Stored]:
         if any(item is None or item.external or item.is_virtual for item in datasets.values()):
             raise ValueError(
                 "its values lie in other files, or behind a link that is broken or leads out of "
-                "its folder; save them in this one, or name another array as FILE:NAME"
+                "its folder; save them in this one"
             )
         limits.DECOMPRESSED_BYTES.check(sum(item.nbytes for item in datasets.values()), str(path))
         labelled = only is not None or len(datasets) > 1

@@ -34,11 +34,15 @@ class NamedArray:
 
 @dataclass(frozen=True)
 class Assumptions:
-    """`arrays` holds the content of each option of the kind "array" that is given."""
+    """`arrays` holds the content of each option of the kind "array" that is given.
+
+    `one_score` says that the model gives one number for the image, and so no place.
+    """
 
     options: Options
     profile: Profile | None
     arrays: dict[str, NamedArray]
+    one_score: bool = False
 
     @classmethod
     def of(cls, options: Options, profile: Profile | None) -> "Assumptions":
@@ -66,6 +70,8 @@ class Assumptions:
     def core_basis(self) -> tuple[str | None, str | None]:
         """The basis of the core, or else why there is none. No image has a say in it."""
         options = self.options
+        if self.one_score:
+            return None, "the model gives one score, with no place"
         if (profile := self.profile) is None:
             if options.null_value:
                 return None, "--null-value gives no window a null value of its own"

@@ -118,23 +118,15 @@ def _steps(
 def without_place(result: Result) -> Result:
     """For a model with one score, which the steps above took as the same at every pixel."""
     assert result.maps is not None and result.region is not None
-    reason = "the model gives one score, with no place"
-    nowhere = np.zeros_like(result.maps.region)
-    verdict = result.maps.verdict and replace(result.maps.verdict, mask=nowhere, places=())
-    maps = replace(result.maps, region=nowhere, core=None, verdict=verdict)
-    unknown: Any = dict.fromkeys(
-        ["bounds", "anomaly_peak", "core_size", "pvalue_core", "core_basis", "core_mm"]
-    )
     return replace(
         result,
         status="no_region",
-        message=reason,
+        message=result.core_reason,
         region=np.zeros_like(result.region),
         region_size=0,
-        findings=[],
-        core_reason=reason,
-        maps=maps,
-        **unknown,
+        bounds=None,
+        anomaly_peak=None,
+        maps=replace(result.maps, region=np.zeros_like(result.maps.region)),
     )
 
 

@@ -95,7 +95,7 @@ class Pipeline:
         pipeline = cls(
             model=read,
             inputs=inputs,
-            assumptions=Assumptions.of(used, profile),
+            assumptions=replace(Assumptions.of(used, profile), one_score=read.one_score),
             has_columns=takes_columns(read.input.spec, used, profile),
             column_order=next((each.names for each in stated.values() if each.names), None),
             threads=used.jobs or cores(),

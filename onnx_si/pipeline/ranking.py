@@ -1,7 +1,7 @@
 """One image through the profile's statistics: hide its mask, run the model, score and rank."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -123,6 +123,8 @@ class Ranker:
         image = self.scored(statistic.hiding)
         with np.errstate(all="ignore"):
             places = measure.places(measure.ranking, self.options.alpha)
+            if self.setup.assumptions.one_score:
+                places = replace(places, parts=[])
             maps = VerdictMaps(
                 mask=findings.mask_of(places.parts, measure.grid),
                 peak=places.peak,

@@ -88,6 +88,7 @@ def test_one_score_gets_its_rank_and_no_place(declared, cli):
     assert [row["pvalue_conformal"] for row in found] == pytest.approx(expected)
     assert [found[1][key] for key in ("findings", "anomaly_peak", "core_size")] == [[], None, None]
     assert onnx_si.evaluate("m.onnx", new[2:], new[1:2], profile="p").core is None
+    assert onnx_si.Detector("m.onnx", profile="p")(new[1]).findings == []
     onnx_si.export("m.onnx", "d.onnx", profile="p")
 
 
