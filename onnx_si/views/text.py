@@ -143,7 +143,8 @@ def core(record: Record) -> str:
         basis = f"by {BASES[str(record.core_basis)]}, p < 1e-300"
     if not record.core_size:
         return f"no pixel is shown to be real, {basis}; that does not make the image normal"
-    real = f"{record.core_size:,} of the region's {record.region_size:,} pixels are real"
+    verb = "is" if record.core_size == 1 else "are"
+    real = f"{record.core_size:,} of the region's {record.region_size:,} pixels {verb} real"
     if record.core_mm and record.spacing:
         real += f" ({record.core_mm:,.4g} mm{['', '^2', '^3'][len(record.spacing) - 1]})"
     return f"{real}, {basis}"
