@@ -1,5 +1,6 @@
 """Where a map lies on its image, if windows without padding or a crop have made it smaller."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,18 +40,18 @@ def may_lose_pixels(graph: GraphProto) -> bool:
     return False
 
 
-def footprint(shaped: Shaped, image: Shape) -> list[tuple[float, float]]:
+def footprint(shaped: Shaped, image: Shape, prepared: Collection[str]) -> list[tuple[float, float]]:
     """The edges of the map along each axis, as shares of what the model has of the `image`.
 
-    It goes back from the output, to a tensor of the image's lengths or to an op that spreads its
-    input over its whole output, as a resize or a dense layer does.
+    It goes back from the output: to a tensor of the image's lengths, to one of the `prepared` ones,
+    or to an op that spreads its input over its whole output, as a resize or a dense layer does.
     """
     traced = shaped.traced
     makers = {name: node for node in traced.proto.graph.node for name in node.output}
     counts = shaped.grid[1:]
     centres = Centres(counts, np.zeros(len(counts)), np.ones(len(counts)))
     name = traced.output
-    while centres.lengths != image and (node := makers.get(name)):
+    while centres.lengths != image and name not in prepared and (node := makers.get(name)):
         sources = [each for each in node.input if each in shaped.varying]
         name = max(sources, key=lambda each: np.size(traced.values[each]))
         if (earlier := _before(node, centres, name, traced.values)) is None:

@@ -74,7 +74,8 @@ def placed(inner: Graph, model: Model, grid: Shape, channel_axis: int | None) ->
         return inner
     if not may_lose_pixels(model.proto.graph):
         return Placed(inner, grid, spans)
-    shares = footprint(inner.shaped, tuple(round(abs(b - a)) for a, b in spans))
+    prepared = _preparation(model.proto.graph)
+    shares = footprint(inner.shaped, () if prepared else grid[1:], prepared)
     if model.stretches_maps:
         return Placed(inner, grid, spans, [STRETCHED] if set(shares) != {(0, 1)} else [])
     pairs = zip(spans, shares)

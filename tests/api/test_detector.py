@@ -101,5 +101,7 @@ def test_telemetry_is_off_before_onnxruntime_loads_unless_the_user_has_chosen(gi
     )
     variables = {n: v for n, v in os.environ.items() if n != "ORT_DISABLE_TELEMETRY"}
     variables |= {"ORT_DISABLE_TELEMETRY": given} if given else {}
-    done = subprocess.run([sys.executable, "-c", "import onnx_si"], cwd=tmp_path, env=variables)
+    done = subprocess.run(
+        [sys.executable, "-c", "import onnx_si, onnxruntime"], cwd=tmp_path, env=variables
+    )
     assert done.returncode == 40 + int(given or 1)

@@ -95,7 +95,8 @@ def test_every_command_suggests_the_scale_that_fits(words, cli):
 
 def test_grey_levels_for_a_model_with_a_sigmoid_get_their_scale():
     graph = Graph(("n", 1, 48, 48))
-    graph.op("Sigmoid", graph.op("Sub", graph.op("Mul", "x", 4.0), 2.0))
+    blurred = graph.op("AveragePool", "x", kernel_shape=[5, 5], pads=[2] * 4)
+    graph.op("Sigmoid", graph.op("Sub", graph.op("Mul", blurred, 4.0), 2.0))
     warning, *_ = SelectiveTest(graph.model(), search="none").run(NEW[0]).warnings
     assert warning.endswith("--scale 0.00392156863 fits")
 

@@ -137,12 +137,12 @@ def test_large_holes_keep_within_the_bound_where_probing_stops_early(share, monk
     monkeypatch.setattr(truncation, "WORTH_PROBING", -1)
     whole = IntervalSet(((-100.0, 100.0),))
     monkeypatch.setattr(survey.Survey, "classify", lambda *_: (whole, whole))
-    starts = 0.5 + 0.06 * np.arange(8)  # Eight holes on each side, short of the statistic.
+    starts = 0.5 + 0.058 * np.arange(8)  # Eight holes on each side, short of the statistic.
     edges = stats.norm.ppf([starts, starts + share / 16]) * 15**0.5 / 4
 
     def holed(graph, x):
         size = graph.op("Abs", x)
-        dips = [tent(graph, size, (a + b) / 2, (b - a) / 2) for a, b in edges.T]
+        dips = [tent(graph, size, (a + b) / 2, (b - a) / 4) for a, b in edges.T]
         dip = graph.op("Min", graph.op("Mul", graph.op("Max", *dips), 1e4), 1.0)
         return graph.op("Sub", 2.0, graph.op("Add", dip, dip))
 
