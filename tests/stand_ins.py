@@ -31,19 +31,6 @@ def parts(good, bad, size, truth=None):
             photograph(f"{truth}/{i:03}_mask.png", 255 * flaw, size)
 
 
-def patients(count):
-    """Each has two normal slices and one with a lesion, and a mask beside each."""
-    rng = np.random.default_rng(0)
-    for patient, place in np.ndindex(count, 3):
-        mask = np.zeros((16, 16), np.uint8)
-        row, column = rng.integers(2, 10, 2)
-        mask[row : row + 4, column : column + 4] = place == 1
-        stem = f"patients/P{patient}/P{patient}_{place}"
-        Path(stem).parent.mkdir(parents=True, exist_ok=True)
-        Image.fromarray(np.uint8(rng.normal(80, 5, mask.shape) + 120 * mask)).save(f"{stem}.tif")
-        Image.fromarray(255 * mask).save(f"{stem}_mask.tif")
-
-
 def camera():
     parts("good", "new", (1280, 960))
     return "Anomalous: 4 of 4"

@@ -9,13 +9,13 @@ import pytest
 from scipy import ndimage, stats
 
 import onnx_si
-from tests import stand_ins
 from tests.api.test_conformal import halving, plain
 from tests.graphs import Graph, saved
+from tests.patients import patients
 
 
 def test_one_folder_gives_a_labelled_profile_and_a_table(cli):
-    stand_ins.patients(30)
+    patients(30)
     words = saved(halving((1, 1, 16, 16)), "m.onnx"), "patients", "--groups=folder"
     truth = "--truth=patients/*/*_mask.tif"
     (fitted,) = cli.rows("fit", *words, truth, "-op", "--search=none")

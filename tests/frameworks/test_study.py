@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import onnx_si
-from tests import stand_ins
 from tests.conftest import ROOT
+from tests.patients import patients
 from tests.shell import shell
 
 pytestmark = pytest.mark.frameworks
@@ -21,7 +21,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_five_commands_take_a_folder_of_patients_to_a_table_and_a_report(folder):
-    stand_ins.patients(48)
+    patients(48)
     text = (ROOT / "docs/recipes.md").read_text("utf-8")
     script = re.search(r"# A whole study\n.*?```sh\n(.*?)```", text, re.DOTALL)[1]
     assert len(script.replace("\\\n", "").splitlines()) == 5
@@ -38,7 +38,7 @@ def test_the_distances_of_features_give_a_map_and_the_command_to_fit_it(folder):
 
     sizes = {"hidden_size": 24, "num_hidden_layers": 1, "num_attention_heads": 2}
     Dinov2Model(Dinov2Config(**sizes)).save_pretrained("weights")
-    stand_ins.patients(22)
+    patients(22)
     made = shell(
         "python models/training/features.py patients/*/*_0.tif --weights weights -o m.onnx", folder
     )
