@@ -117,9 +117,11 @@ class Joined(Statistic):
 
 def _places(scan: Measure, model: Measure, ranking: Ranking, alpha: float) -> Places:
     """The scan's parts, and those of the model's that touch none of them."""
-    of_scan = scan.places(ranking, alpha)
+    of_scan = scan.places(scan.ranking, alpha)  # So the join does not shrink their outlines.
     of_model = model.places(ranking, alpha)
-    parts = list(of_scan.parts)
+    parts = [part for part in of_scan.parts if part.strength > ranking.critical(alpha)]
+    if of_scan.parts and not parts:
+        parts = scan.places(ranking, alpha).parts  # The whole error may still pass.
     outlines = np.full(scan.grid, -1, np.int32)
     for number, part in enumerate(parts):
         if part.family != WHOLE_ERROR:
