@@ -9,7 +9,7 @@ import tensorflow as tf
 from keras import layers
 
 
-class Sampling(layers.FeatureMap):
+class Sampling(layers.Layer):
     def call(self, mean: Any, log_variance: Any) -> Any:
         divergence = tf.reduce_sum(mean**2 + tf.exp(log_variance) - log_variance - 1, axis=1) / 2
         self.add_loss(data.KL_WEIGHT * tf.reduce_mean(divergence))

@@ -80,7 +80,7 @@ def test_a_hidden_hole_breaks_the_level_only_without_the_probes(method, guarded,
         monkeypatch.setattr(Prober, "failures", lambda *_: np.zeros(0))
     test = onnx_si.SelectiveTest(scoring(hiding), filter="none", method=method, alpha=0.2)
     rng, results = np.random.default_rng(0), []
-    while len(results) < (200 if method == "auto" else 40):
+    while len(results) < (200 if method == "auto" else 100):
         x = rng.standard_normal(16)
         result = test.run(x - x.mean())
         results += [result] * (result.status == "tested")
